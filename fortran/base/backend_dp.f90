@@ -1,0 +1,11 @@
+!> Double precision for the kind-generic modules.
+!>
+!> A module whose name ends in _dp is written in terms of `wp`. The build makes its twins in other
+!> precisions by changing that suffix throughout the file (tools/make_twin.py).
+module backend_dp
+   use kinds, only: wp => dp
+   use lapack, only: gemm => dgemm
+   implicit none
+   private
+   public :: wp, gemm
+end module backend_dp

@@ -1,0 +1,224 @@
+!> Products, norms and symmetry of dense matrices.
+!>
+!> `ops` is two letters, one per factor: "N" takes it as it is and "T" transposed.
+module dense_dp
+   use backend_dp, only: wp, gemm
+   implicit none
+   private
+   public :: multiply, multiply_upper, multiply_symmetric, times, congruence
+   public :: frobenius, all_finite, identity, add_to_diagonal, trace_of_product
+   public :: transpose_into, mirror_upper, symmetrize
+
+   !> Side of the tiles that keep a transposition within the cache.
+   integer, parameter :: tile = 32
+
+contains
+
+   !> C = alpha op(A) op(B) + beta C; by default alpha = 1 and beta = 0.
+   subroutine multiply(ops, a, b, c, alpha, beta)
+      character(2), intent(in) :: ops
+      real(wp), intent(in), contiguous :: a(:, :), b(:, :)
+      real(wp), intent(inout), contiguous :: c(:, :)
+      real(wp), intent(in), optional :: alpha, beta
+
+      if (size(c) == 0) return
+      call gemm(ops(1:1), ops(2:2), size(c, 1), size(c, 2), inner_size(ops, a), &
+                or_else(alpha, 1.0_wp), a, max(1, size(a, 1)), b, max(1, size(b, 1)), &
+                or_else(beta, 0.0_wp), c, size(c, 1))
+   end subroutine multiply
+
+   !> As `multiply`, but only the upper triangle of the square C is sure to be computed.
+   subroutine multiply_upper(ops, a, b, c, alpha, beta)
+      character(2), intent(in) :: ops
+      real(wp), intent(in), contiguous :: a(:, :), b(:, :)
+      real(wp), intent(inout), contiguous :: c(:, :)
+      real(wp), intent(in), optional :: alpha, beta
+      integer, parameter :: smallest_split = 64
+
+      if (size(c, 1) < smallest_split .or. size(a) == 0) then
+         call multiply(ops, a, b, c, alpha, beta)
+      else
+         call triangle(a, size(a, 1), b, size(b, 1), c, size(c, 1), 1, size(c, 1))
+      end if
+
+   contains
+
+      recursive subroutine triangle(left, lda, right, ldb, total, ldc, first, last)
+         integer, intent(in) :: lda, ldb, ldc, first, last
+         real(wp), intent(in) :: left(lda, *), right(ldb, *)
+         real(wp), intent(inout) :: total(ldc, *)
+         integer :: last_row, column, at(2), bt(2)
+
+         last_row = last
+         column = first
+         if (last - first + 1 >= smallest_split) then
+            last_row = first - 1 + 16*((last - first + 17)/32)
+            column = last_row + 1
+            call triangle(left, lda, right, ldb, total, ldc, first, last_row)
+            call triangle(left, lda, right, ldb, total, ldc, column, last)
+         end if
+         at = merge([first, 1], [1, first], ops(1:1) == "N")
+         bt = merge([1, column], [column, 1], ops(2:2) == "N")
+         call gemm(ops(1:1), ops(2:2), last_row - first + 1, last - column + 1, &
+                   inner_size(ops, a), or_else(alpha, 1.0_wp), left(at(1), at(2)), lda, &
+                   right(bt(1), bt(2)), ldb, or_else(beta, 0.0_wp), total(first, column), ldc)
+      end subroutine triangle
+   end subroutine multiply_upper
+
+   !> As `multiply`, for a result known to be symmetric: half the work, and exactly symmetric.
+   subroutine multiply_symmetric(ops, a, b, c, alpha, beta)
+      character(2), intent(in) :: ops
+      real(wp), intent(in), contiguous :: a(:, :), b(:, :)
+      real(wp), intent(inout), contiguous :: c(:, :)
+      real(wp), intent(in), optional :: alpha, beta
+
+      call multiply_upper(ops, a, b, c, alpha, beta)
+      call mirror_upper(c)
+   end subroutine multiply_symmetric
+
+   !> op(A) op(B), for code where a temporary does not matter.
+   function times(ops, a, b) result(c)
+      character(2), intent(in) :: ops
+      real(wp), intent(in), contiguous :: a(:, :), b(:, :)
+      real(wp), allocatable :: c(:, :)
+
+      allocate (c(size(a, merge(1, 2, ops(1:1) == "N")), size(b, merge(2, 1, ops(2:2) == "N"))))
+      call multiply(ops, a, b, c)
+   end function times
+
+   !> op(T) X op(T)' for a symmetric X.
+   function congruence(op, t, x) result(y)
+      character(1), intent(in) :: op
+      real(wp), intent(in), contiguous :: t(:, :), x(:, :)
+      real(wp), allocatable :: y(:, :)
+
+      allocate (y(size(t, merge(1, 2, op == "N")), size(t, merge(1, 2, op == "N"))))
+      call multiply_symmetric(merge("NT", "NN", op == "N"), times(op//"N", t, x), t, y)
+   end function congruence
+
+   !> The Frobenius norm, free of overflow and underflow. Not finite if an entry is not.
+   real(wp) function frobenius(a)
+      real(wp), intent(in), contiguous :: a(:, :)
+      real(wp) :: largest
+
+      frobenius = sum_of_squares(a, size(a))
+      if (frobenius > sqrt(tiny(a)) .and. frobenius <= huge(a)) then
+         frobenius = sqrt(frobenius)
+      else if (frobenius == frobenius .and. size(a) > 0) then
+         largest = maxval(abs(a))
+         frobenius = largest
+         if (largest > 0) frobenius = largest*sqrt(sum((a/largest)**2))
+      end if
+   end function frobenius
+
+   real(wp) function sum_of_squares(a, length) result(total)
+      integer, intent(in) :: length
+      real(wp), intent(in) :: a(length)
+      integer, parameter :: lanes = 8
+      real(wp) :: partial(lanes)
+      integer :: i
+
+      ! Independent partial sums vectorize without leave to reorder arithmetic.
+      partial = 0
+      do i = 1, length - lanes + 1, lanes
+         partial = partial + a(i:i + lanes - 1)**2
+      end do
+      total = sum(partial) + sum(a(length - mod(length, lanes) + 1:)**2)
+   end function sum_of_squares
+
+   logical function all_finite(a)
+      real(wp), intent(in), contiguous :: a(:, :)
+
+      all_finite = sum_of_squares(a, size(a)) <= huge(a)
+      if (.not. all_finite) all_finite = all(abs(a) <= huge(a))
+   end function all_finite
+
+   !> trace(A B).
+   pure real(wp) function trace_of_product(a, b) result(total)
+      real(wp), intent(in), contiguous :: a(:, :), b(:, :)
+      integer :: j
+
+      total = 0
+      do j = 1, size(a, 2)
+         total = total + dot_product(a(:, j), b(j, :))
+      end do
+   end function trace_of_product
+
+   pure function identity(n) result(a)
+      integer, intent(in) :: n
+      real(wp), allocatable :: a(:, :)
+
+      allocate (a(n, n), source=0.0_wp)
+      call add_to_diagonal(a, 1.0_wp)
+   end function identity
+
+   pure subroutine add_to_diagonal(a, shift)
+      real(wp), intent(inout), contiguous :: a(:, :)
+      real(wp), intent(in) :: shift
+      integer :: i
+
+      do i = 1, size(a, 1)
+         a(i, i) = a(i, i) + shift
+      end do
+   end subroutine add_to_diagonal
+
+   !> B = A'.
+   pure subroutine transpose_into(a, b)
+      real(wp), intent(in), contiguous :: a(:, :)
+      real(wp), intent(out), contiguous :: b(:, :)
+      integer :: top, i, j
+
+      do top = 1, size(b, 1), tile
+         do j = 1, size(b, 2)
+            do i = top, min(top + tile - 1, size(b, 1))
+               b(i, j) = a(j, i)
+            end do
+         end do
+      end do
+   end subroutine transpose_into
+
+   pure subroutine mirror_upper(a)
+      real(wp), intent(inout), contiguous :: a(:, :)
+      integer :: top, bottom, i, j
+
+      do top = 1, size(a, 1), tile
+         bottom = min(top + tile - 1, size(a, 1))
+         do j = 1, bottom - 1
+            do i = max(top, j + 1), bottom
+               a(i, j) = a(j, i)
+            end do
+         end do
+      end do
+   end subroutine mirror_upper
+
+   !> A = (A + A')/2.
+   pure subroutine symmetrize(a)
+      real(wp), intent(inout), contiguous :: a(:, :)
+      integer :: top, bottom, i, j
+
+      do top = 1, size(a, 1), tile
+         bottom = min(top + tile - 1, size(a, 1))
+         do j = 1, bottom - 1
+            do i = max(top, j + 1), bottom
+               a(i, j) = a(i, j) + (a(j, i) - a(i, j))/2
+               a(j, i) = a(i, j)
+            end do
+         end do
+      end do
+   end subroutine symmetrize
+
+   pure integer function inner_size(ops, a)
+      character(2), intent(in) :: ops
+      real(wp), intent(in) :: a(:, :)
+
+      inner_size = merge(size(a, 2), size(a, 1), ops(1:1) == "N")
+   end function inner_size
+
+   pure real(wp) function or_else(given, default)
+      real(wp), intent(in), optional :: given
+      real(wp), intent(in) :: default
+
+      or_else = default
+      if (present(given)) or_else = given
+   end function or_else
+end module dense_dp

@@ -1,0 +1,161 @@
+!> Matrix inversion by recursive Gauss-Jordan elimination with row pivoting.
+!>
+!> Nearly all of its work is gemm. At the sizes of control problems that is several times faster
+!> than getrf and getrs, and it serves real128 too.
+module inverse_dp
+   use backend_dp, only: wp, gemm
+   use dense_dp, only: all_finite, frobenius
+   implicit none
+   private
+   public :: invert, invert_if_regular
+
+   integer, parameter :: panel = 8
+
+contains
+
+   !> A = A^-1. Not `ok` on a zero pivot or overflow. `log_det` is log |det| of the given A.
+   subroutine invert(a, ok, log_det)
+      real(wp), intent(inout), contiguous :: a(:, :)
+      logical, intent(out) :: ok
+      real(wp), intent(out), optional :: log_det
+      integer, parameter :: small = 32
+      integer :: n
+
+      n = size(a, 1)
+      ok = .true.
+      if (present(log_det)) log_det = 0
+      if (n <= small) then
+         block
+            integer :: pivots(small)
+            real(wp) :: work(small*small)
+            call invert_with(n, a, pivots, work, ok, log_det)
+         end block
+      else
+         block
+            integer :: pivots(n)
+            real(wp) :: work((n/2 + panel)**2)
+            call invert_with(n, a, pivots, work, ok, log_det)
+         end block
+      end if
+      if (ok) ok = all_finite(a)
+   end subroutine invert
+
+   !> As `invert`, but not `ok` either if rounding alone may be what keeps A from being singular.
+   !> The measure, the spectral radius of |A^-1| |A|, ignores the scaling of rows and columns.
+   subroutine invert_if_regular(a, a_inverse, ok)
+      real(wp), intent(in), contiguous :: a(:, :)
+      real(wp), allocatable, intent(out) :: a_inverse(:, :)
+      logical, intent(out) :: ok
+      real(wp), parameter :: limit = 1/epsilon(1.0_wp)
+      real(wp), allocatable :: v(:)
+      real(wp) :: radius
+      integer :: step
+
+      a_inverse = a
+      call invert(a_inverse, ok)
+      if (.not. ok .or. frobenius(a)*frobenius(a_inverse) < limit) return
+      allocate (v(size(a, 1)), source=1.0_wp)
+      do step = 1, 8
+         v = matmul(abs(a_inverse), matmul(abs(a), v))
+         radius = maxval(v)
+         v = v/radius
+      end do
+      ok = radius < limit
+   end subroutine invert_if_regular
+
+   subroutine invert_with(n, a, pivots, work, ok, log_det)
+      integer, intent(in) :: n
+      real(wp), intent(inout) :: a(n, n), work(*)
+      integer, intent(out) :: pivots(n)
+      logical, intent(inout) :: ok
+      real(wp), intent(inout), optional :: log_det
+      real(wp) :: held
+      integer :: i, j
+
+      call eliminate(1, n)
+      if (.not. ok) return
+      do j = n, 1, -1
+         if (pivots(j) == j) cycle
+         do i = 1, n
+            held = a(i, j)
+            a(i, j) = a(i, pivots(j))
+            a(i, pivots(j)) = held
+         end do
+      end do
+
+   contains
+
+      !> Replaces columns first..last by those of the transformation that eliminates them.
+      recursive subroutine eliminate(first, last)
+         integer, intent(in) :: first, last
+         integer :: middle
+
+         if (last - first < panel) then
+            call eliminate_panel(n, last - first + 1, first - 1, a(1, first), pivots, ok, log_det)
+            return
+         end if
+         middle = first - 1 + panel*((last - first + panel)/(2*panel))
+         call eliminate(first, middle)
+         if (ok) call transform(first, middle, middle + 1, last, work)
+         if (ok) call eliminate(middle + 1, last)
+         if (ok) call transform(middle + 1, last, first, middle, work)
+      end subroutine eliminate
+
+      !> Applies the elimination of columns first..last to columns left..right.
+      subroutine transform(first, last, left, right, rows)
+         integer, intent(in) :: first, last, left, right
+         real(wp), intent(out) :: rows(first:last, left:right)
+         integer :: row, column
+
+         do column = left, right
+            do row = first, last
+               rows(row, column) = a(pivots(row), column)
+               a(pivots(row), column) = a(row, column)
+               a(row, column) = 0
+            end do
+         end do
+         call gemm("N", "N", n, right - left + 1, last - first + 1, 1.0_wp, a(1, first), n, &
+                   rows, last - first + 1, 1.0_wp, a(1, left), n)
+      end subroutine transform
+   end subroutine invert_with
+
+   subroutine eliminate_panel(n, width, offset, a, pivots, ok, log_det)
+      integer, intent(in) :: n, width, offset
+      real(wp), intent(inout) :: a(n, width)
+      integer, intent(inout) :: pivots(n)
+      logical, intent(inout) :: ok
+      real(wp), intent(inout), optional :: log_det
+      real(wp) :: largest, reciprocal, factor
+      integer :: i, j, k, row, best
+
+      do k = 1, width
+         row = offset + k
+         best = row
+         largest = abs(a(row, k))
+         do i = row + 1, n
+            if (abs(a(i, k)) > largest) then
+               largest = abs(a(i, k))
+               best = i
+            end if
+         end do
+         ok = largest > 0
+         if (.not. ok) return
+         if (present(log_det)) log_det = log_det + log(largest)
+         pivots(row) = best
+         reciprocal = 1/a(best, k)
+         a(best, k) = a(row, k)
+         do j = 1, width
+            if (j == k) cycle
+            factor = a(best, j)*reciprocal
+            a(best, j) = a(row, j)
+            !$omp simd
+            do i = 1, n
+               a(i, j) = a(i, j) - factor*a(i, k)
+            end do
+            a(row, j) = factor
+         end do
+         a(:, k) = -reciprocal*a(:, k)
+         a(row, k) = reciprocal
+      end do
+   end subroutine eliminate_panel
+end module inverse_dp

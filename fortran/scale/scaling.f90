@@ -1,0 +1,124 @@
+!> Chooses the units in which an equation is solved. They are powers of two, so scaling is exact.
+module scaling
+   use dense_dp, only: times
+   use inverse_dp, only: invert
+   use kinds, only: dp
+   use magnitudes, only: balance_states, equilibrate, is_something, magnitude, nothing, &
+                         row_maxima, symmetric_bound
+   use problem_dp, only: riccati_problem
+   use rescale_dp, only: rescale
+   use unit_systems, only: no_scaling, units
+   implicit none
+   private
+   public :: choose_units, choose_pencil_units
+
+contains
+
+   !> Units that balance the Hamiltonian, make R and E of order one, and, in continuous time, the
+   !> fastest pole too.
+   subroutine choose_units(p, u)
+      type(riccati_problem), intent(in) :: p
+      type(units), intent(out) :: u
+      integer :: a(p%n, p%n), b(p%n, p%m), g(p%n), q(p%n), j, a_size
+
+      call no_scaling(p%n, p%m, u)
+      g = nothing
+      if (allocated(p%g)) call symmetric_bound(p%g, g)
+      call explicit_magnitudes(p, a, b, g)
+      call symmetric_bound(p%q, q)
+      call symmetric_bound(p%r, u%input)
+      do j = 1, p%m
+         ! In discrete time an input costs R + B'XB, and X is at least Q.
+         if (p%discrete) u%input(j) = max(u%input(j), maxval(b(:, j) + q))
+         if (.not. is_something(u%input(j))) u%input(j) = maxval(b(:, j))
+         u%input(j) = merge(-u%input(j), 0, is_something(u%input(j)))
+         g = max(g, b(:, j) + u%input(j))
+      end do
+      if (allocated(p%s)) q = max(q, row_maxima(magnitude(p%s), u%input))
+
+      call balance_states(a, g, q, u%column, a_size)
+      u%row = u%column
+      if (allocated(p%e)) then
+         u%row = row_maxima(magnitude(p%e), u%column)
+         where (.not. is_something(u%row)) u%row = 0
+      end if
+      a_size = max(a_size, maxval(g - u%column) + maxval(q + u%column))
+      if (.not. p%discrete .and. is_something(a_size)) u%time = -2*(a_size/2)
+   end subroutine choose_units
+
+   !> The magnitudes of E^-1 A, E^-1 B and E^-1 g. In discrete time A - E stands for A, since the
+   !> distance from the identity is what a short sample time leaves of the dynamics.
+   subroutine explicit_magnitudes(p, a, b, g)
+      type(riccati_problem), intent(in) :: p
+      integer, intent(out) :: a(p%n, p%n), b(p%n, p%m)
+      integer, intent(inout) :: g(p%n)
+      real(dp), allocatable :: e_inverse(:, :)
+      integer :: i
+      logical :: ok
+
+      a = magnitude(p%a)
+      b = magnitude(p%b)
+      if (.not. allocated(p%e)) then
+         if (.not. p%discrete) return
+         do i = 1, p%n
+            a(i, i) = magnitude(p%a(i, i) - 1)
+         end do
+         return
+      end if
+      block
+         integer :: row(p%n), column(p%n)
+
+         call equilibrate(magnitude(p%e), row, column)
+         e_inverse = p%e
+         call rescale(e_inverse, -row, column)
+         call invert(e_inverse, ok)
+         if (.not. ok) return
+         a = solved(merge(p%a/2 - p%e/2, p%a, p%discrete), row, column) + merge(1, 0, p%discrete)
+         b = solved(p%b, row, column)
+         g = row_maxima(magnitude(e_inverse), g - row) + column
+      end block
+
+   contains
+
+      function solved(matrix, row, column) result(sizes)
+         real(dp), intent(in) :: matrix(:, :)
+         integer, intent(in) :: row(:), column(:)
+         integer :: sizes(size(matrix, 1), size(matrix, 2)), peak(size(matrix, 2)), j
+         real(dp), allocatable :: level(:, :)
+
+         do j = 1, size(peak)
+            peak(j) = maxval(magnitude(matrix(:, j)) - row)
+         end do
+         where (.not. is_something(peak)) peak = 0
+         level = matrix
+         call rescale(level, -row, -peak)
+         sizes = magnitude(times("NN", e_inverse, level))
+         do j = 1, size(peak)
+            sizes(:, j) = sizes(:, j) + column + peak(j)
+         end do
+      end function solved
+   end subroutine explicit_magnitudes
+
+   !> Shifts that balance 2^-row (A, E) 2^column, where E may be singular; `a_size` is the
+   !> magnitude of A then, and that of E is at most zero. Without E, row = column.
+   subroutine choose_pencil_units(a, e, row, column, a_size)
+      real(dp), intent(in) :: a(:, :)
+      real(dp), intent(in), optional :: e(:, :)
+      integer, intent(out), contiguous :: row(:), column(:)
+      integer, intent(out) :: a_size
+      integer :: none(size(a, 1)), sizes(size(a, 1), size(a, 1)), ratio
+
+      sizes = magnitude(a)
+      if (present(e)) then
+         associate (both => a /= 0 .and. e /= 0)
+            ratio = sum(sizes - magnitude(e), mask=both)/max(1, count(both))
+         end associate
+         call equilibrate(max(sizes - ratio, magnitude(e)), row, column)
+         a_size = maxval(row_maxima(sizes, column) - row)
+      else
+         none = nothing
+         call balance_states(sizes, none, none, column, a_size)
+         row = column
+      end if
+   end subroutine choose_pencil_units
+end module scaling

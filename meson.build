@@ -1,0 +1,78 @@
+project(
+  'pyricc',
+  'c',
+  'fortran',
+  version: '0.1.0',
+  license: 'BSD-3-Clause',
+  meson_version: '>=1.3.0',
+  default_options: ['buildtype=release', 'c_std=gnu11'],
+)
+
+py = import('python').find_installation(pure: false)
+
+subdir('fortran')
+
+includes = run_command(
+  py,
+  '-c', 'import numpy, numpy.f2py; print(numpy.get_include()); print(numpy.f2py.get_include())',
+  check: true,
+).stdout().strip().splitlines()
+c_args = ['-I' + includes[0], '-I' + includes[1], '-DNPY_NO_DEPRECATED_API=NPY_1_9_API_VERSION']
+
+# f2py's support file lies in NumPy, which may be in a venv inside this tree. Meson takes no
+# sources from there by absolute path, so it is copied.
+f2py_support = custom_target(
+  output: 'fortranobject.c',
+  command: [
+    py, '-c', 'import shutil, sys; shutil.copyfile(*sys.argv[1:])',
+    includes[1] / 'fortranobject.c', '@OUTPUT@',
+  ],
+)
+wrappers = custom_target(
+  input: bindings,
+  output: ['_coremodule.c', '_core-f2pywrappers2.f90'],
+  command: [
+    py, '-m', 'numpy.f2py', '@INPUT@', '-m', '_core', '--lower', '--quiet',
+    '--f2cmap', files('fortran/bindings/f2cmap'), '--build-dir', '@OUTDIR@',
+  ],
+)
+wrapper_library = static_library(
+  'wrappers',
+  [wrappers[0], f2py_support],
+  c_args: c_args + ['-DPyInit__core=pyricc_init_wrappers'],
+  dependencies: py.dependency(),
+  gnu_symbol_visibility: 'hidden',
+)
+forwarders = custom_target(
+  input: ['tools/forward_lapack.py', 'fortran/base/lapack.f90'],
+  output: 'forwarders.c',
+  command: [py, '@INPUT@', '@OUTPUT@'],
+)
+
+# Extended precision needs every rounding as written: no FMA contraction and no fast math.
+fortran_args = ['-ffp-contract=off', '-fno-fast-math', '-fopenmp', '-ffree-line-length-none']
+# A trampoline would need an executable stack, which newer C libraries refuse to load.
+fortran_args += '-Werror=trampolines'
+if get_option('runtime_checks')
+  fortran_args += ['-fcheck=all,no-array-temps', '-g']
+endif
+link_args = ['-fopenmp']
+if host_machine.system() == 'linux'
+  # Without it, a routine here could be taken for one of the same name in another library.
+  link_args += '-Wl,-Bsymbolic'
+endif
+
+py.extension_module(
+  '_core',
+  [fortran_sources, bindings, wrappers[1], forwarders, 'fortran/bindings/host.c'],
+  include_directories: 'fortran/bindings',
+  fortran_args: fortran_args,
+  link_args: link_args,
+  link_whole: wrapper_library,
+  link_language: 'fortran',
+  install: true,
+  subdir: 'pyricc',
+)
+
+install_subdir('pyricc', install_dir: py.get_install_dir(), exclude_directories: ['__pycache__'])
+install_subdir('reference_data', install_dir: py.get_install_dir() / 'pyricc')
