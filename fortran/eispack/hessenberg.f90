@@ -1,0 +1,48 @@
+!> ORTHES and ORTRAN: Householder reduction to Hessenberg form (Martin and Wilkinson, 1968).
+module eispack_hessenberg_dp
+   use backend_dp, only: wp
+   use eispack_reflectors_dp, only: make_reflector, reflect_columns, reflect_rows
+   use interrupts, only: stop_requested
+   implicit none
+   private
+   public :: orthes, ortran
+
+contains
+
+   !> A = V'AV, upper Hessenberg, for an A that is triangular outside rows low..high.
+   !> The reflector that clears column j is kept below its subdiagonal, with its tau in ort(j + 1).
+   subroutine orthes(a, low, high, ort)
+      real(wp), intent(inout) :: a(:, :)
+      integer, intent(in) :: low, high
+      real(wp), intent(out) :: ort(:)
+      real(wp) :: u(high)
+      integer :: j
+
+      ort = 0
+      do j = low, high - 2
+         if (stop_requested()) return
+         u(j + 1:) = a(j + 1:high, j)
+         call make_reflector(u(j + 1:), ort(j + 1), a(j + 1, j))
+         a(j + 2:high, j) = u(j + 2:)
+         call reflect_rows(u(j + 1:), ort(j + 1), a(j + 1:high, j + 1:))
+         call reflect_columns(u(j + 1:), ort(j + 1), a(:high, j + 1:high))
+      end do
+   end subroutine orthes
+
+   !> Forms the V of ORTHES from the reflectors that it kept.
+   subroutine ortran(a, low, high, ort, v)
+      real(wp), intent(in) :: a(:, :), ort(:)
+      integer, intent(in) :: low, high
+      real(wp), intent(out) :: v(:, :)
+      integer :: j
+
+      v = 0
+      do j = 1, size(v, 1)
+         v(j, j) = 1
+      end do
+      do j = high - 2, low, -1
+         if (stop_requested()) return
+         call reflect_rows([1.0_wp, a(j + 2:high, j)], ort(j + 1), v(j + 1:high, j + 1:high))
+      end do
+   end subroutine ortran
+end module eispack_hessenberg_dp

@@ -1,0 +1,48 @@
+!> The linear matrix operators, for two pencils (A, L) and (B, M):
+!>
+!>   continuous: X -> A X M' + L X B'
+!>   discrete:   X -> A X B' - L X M'
+!>
+!> Lyapunov, Stein and Sylvester equations, and every Newton step, are op(X) + C = 0.
+module operators_dp
+   use backend_dp, only: wp
+   use dense_dp, only: frobenius
+   use patterns_dp, only: pattern
+   implicit none
+   private
+
+   !> A factored operator.
+   type, public, abstract :: linear_operator
+      logical :: discrete = .false.
+      integer :: rows = 0, columns = 0
+      !> Set by a solve that had to replace a vanishing pivot.
+      logical :: singular = .false.
+   contains
+      procedure(solver), deferred :: solve
+      procedure :: typical_gain
+   end type linear_operator
+
+   abstract interface
+      !> Overwrites C with X. If `symmetric`, both are, and the two pencils are the same.
+      subroutine solver(op, c, symmetric)
+         import :: linear_operator, wp
+         implicit none
+         class(linear_operator), intent(inout) :: op
+         real(wp), intent(inout), contiguous :: c(:, :)
+         logical, intent(in) :: symmetric
+      end subroutine solver
+   end interface
+
+contains
+
+   !> |X|/|C| for a C with no structure, such as rounding errors.
+   real(wp) function typical_gain(op)
+      class(linear_operator), intent(inout) :: op
+      real(wp), allocatable :: c(:, :)
+
+      c = pattern(op%rows, op%columns, 1)
+      typical_gain = 1/frobenius(c)
+      call op%solve(c, symmetric=.false.)
+      typical_gain = typical_gain*frobenius(c)
+   end function typical_gain
+end module operators_dp
