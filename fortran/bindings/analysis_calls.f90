@@ -1,0 +1,122 @@
+!> What Python calls to learn more about one Riccati problem, with n > 0 and checked values.
+!> Matrices other than `packed` are in the caller's units.
+module analysis_calls
+   use kinds, only: dp
+   implicit none
+   private
+   public :: validate, scales, residual_norms, closed_loop_poles, conditioning, pencil_eigenvalues
+   public :: unreachable, horizon
+
+contains
+
+   subroutine validate(packed, fields, status, argument, length, field_count)
+      use requests, only: decode
+      use validation, only: check_values
+      integer, intent(in) :: length, field_count, fields(field_count)
+      !f2py intent(hide) length, field_count
+      real(dp), intent(in) :: packed(length)
+      integer, intent(out) :: status, argument
+
+      call check_values(packed, decode(fields, 0.0_dp), status, argument)
+   end subroutine validate
+
+   !> The exponents of unit_systems.f90, and whether E and R are invertible in those units.
+   subroutine scales(packed, fields, n, m, row, column, inputs, status, length, field_count)
+      use analysis, only: loaded, scaled_problem
+      use standard_form_dp, only: reduce, standard_form
+      !f2py threadsafe
+      integer, intent(in) :: length, field_count, fields(field_count), n, m
+      !f2py intent(hide) length, field_count
+      real(dp), intent(in) :: packed(length)
+      integer, intent(out) :: row(n), column(n), inputs(m + 1), status
+      type(scaled_problem) :: given
+      type(standard_form) :: form
+
+      given = loaded(packed, fields)
+      row = given%u%row
+      column = given%u%column
+      ! f2py has no empty arrays.
+      inputs = [given%u%input, 0]
+      call reduce(given%p, form, status)
+   end subroutine scales
+
+   subroutine residual_norms(packed, fields, x, residual, terms, length, field_count, n)
+      use analysis, only: loaded, measure_residual
+      !f2py threadsafe
+      integer, intent(in) :: length, field_count, fields(field_count), n
+      !f2py intent(hide) length, field_count, n
+      real(dp), intent(in) :: packed(length), x(n, n)
+      real(dp), intent(out) :: residual, terms
+
+      call measure_residual(loaded(packed, fields), x, residual, terms)
+   end subroutine residual_norms
+
+   !> `gain` is K row by row, with one more entry.
+   subroutine closed_loop_poles(packed, fields, x, gain, poles, length, field_count, n, gain_length)
+      use analysis, only: loaded, poles_of
+      !f2py threadsafe
+      integer, intent(in) :: length, field_count, fields(field_count), n, gain_length
+      !f2py intent(hide) length, field_count, n, gain_length
+      real(dp), intent(in) :: packed(length), x(n, n), gain(gain_length)
+      complex(dp), intent(out) :: poles(n)
+
+      poles = poles_of(loaded(packed, fields), x, transpose(reshape(gain, [n, (gain_length - 1)/n])))
+   end subroutine closed_loop_poles
+
+   subroutine conditioning(packed, fields, x, estimate, length, field_count, n)
+      use analysis, only: condition_of, loaded
+      !f2py threadsafe
+      integer, intent(in) :: length, field_count, fields(field_count), n
+      !f2py intent(hide) length, field_count, n
+      real(dp), intent(in) :: packed(length), x(n, n)
+      real(dp), intent(out) :: estimate
+
+      estimate = condition_of(loaded(packed, fields), x)
+   end subroutine conditioning
+
+   subroutine pencil_eigenvalues(packed, fields, n, values, regular, length, field_count)
+      use analysis, only: loaded, pencil_spectrum
+      !f2py threadsafe
+      integer, intent(in) :: length, field_count, fields(field_count), n
+      !f2py intent(hide) length, field_count
+      real(dp), intent(in) :: packed(length)
+      complex(dp), intent(out) :: values(2*n)
+      logical, intent(out) :: regular
+
+      call pencil_spectrum(loaded(packed, fields), values, regular)
+   end subroutine pencil_eigenvalues
+
+   !> The first `found` of `modes` are those of staircase.f90; -1 if the analysis failed.
+   subroutine unreachable(packed, fields, n, slack, modes, found, length, field_count)
+      use analysis, only: given_poles, loaded, scaled_problem
+      use staircase, only: unreachable_modes
+      !f2py threadsafe
+      integer, intent(in) :: length, field_count, fields(field_count), n
+      !f2py intent(hide) length, field_count
+      real(dp), intent(in) :: packed(length), slack
+      complex(dp), intent(out) :: modes(n)
+      integer, intent(out) :: found
+      type(scaled_problem) :: given
+      complex(dp), allocatable :: scaled(:)
+      logical :: ok
+
+      given = loaded(packed, fields)
+      call unreachable_modes(given%p, given%asked%anti, slack, scaled, ok)
+      modes(:size(scaled)) = given_poles(given, scaled)
+      found = merge(size(scaled), -1, ok)
+   end subroutine unreachable
+
+   !> X and then K, row by row, at each of the ascending `times`; `reached` of them on failure.
+   subroutine horizon(packed, fields, terminal, times, width, records, reached, status, length, &
+                      field_count, n, count)
+      use analysis, only: loaded, trace_flow
+      !f2py threadsafe
+      integer, intent(in) :: length, field_count, fields(field_count), n, count, width
+      !f2py intent(hide) length, field_count, n, count
+      real(dp), intent(in) :: packed(length), terminal(n, n), times(count)
+      real(dp), intent(out) :: records(width, count)
+      integer, intent(out) :: reached, status
+
+      call trace_flow(loaded(packed, fields), terminal, times, records, reached, status)
+   end subroutine horizon
+end module analysis_calls

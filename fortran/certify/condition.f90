@@ -1,0 +1,100 @@
+!> How much uncertainty in the data matters.
+module condition
+   use bartels_stewart_dp, only: bartels_stewart
+   use dense_dp, only: congruence, frobenius, identity, times
+   use inverse_dp, only: invert
+   use kinds, only: dp
+   use patterns_dp, only: pattern
+   use problem_dp, only: riccati_problem
+   use rescale_dp, only: rescaled
+   use residual_dp, only: feedback
+   use standard_form_dp, only: reduce, standard_form
+   use statuses, only: success
+   use unit_systems, only: units
+   implicit none
+   private
+   public :: condition_number
+
+contains
+
+   !> Byers's condition number of the standard form, in the caller's units and the Frobenius norm,
+   !> for the X whose feedback is `f`. With F the closed loop, it is
+   !>
+   !>   continuous: (2|A| + |Q|/|Y| + |G||Y|) / sep
+   !>   discrete:   (2|A||F| + |Q|/|Y| + |F|^2 |G||Y|) / sep
+   !>
+   !> where sep is the least singular value of the Newton operator. A singular R has no G; the
+   !> effect of errors in B and R then stands for its term.
+   real(dp) function condition_number(p, u, x, f, embedded) result(c)
+      type(riccati_problem), intent(in) :: p
+      type(units), intent(in) :: u
+      real(dp), intent(in), contiguous :: x(:, :)
+      type(feedback), intent(in) :: f
+      logical, intent(in) :: embedded
+      type(standard_form) :: form
+      real(dp), allocatable :: e_inverse(:, :), loop(:, :)
+      real(dp) :: y_norm, f_norm, k_norm, q_norm
+      integer :: d(p%n), status
+      logical :: ok
+
+      ! A common factor in the states changes nothing, so leave it out and stay in range.
+      d = u%column - (maxval(u%column) + minval(u%column))/2
+      e_inverse = identity(p%n)
+      y_norm = norm(x, -d, -d)
+      if (allocated(p%e)) then
+         e_inverse = p%e
+         call invert(e_inverse, ok)
+         y_norm = norm(congruence("T", p%e, x), -d, -d)
+      end if
+      loop = times("NN", e_inverse, f%closed_loop)
+      f_norm = merge(norm(loop, d, -d), 1.0_dp, p%discrete)
+      call reduce(p, form, status)
+      if (status == success) then
+         q_norm = norm(form%q, -d, -d)
+         c = 2*norm(form%a, d, -d)*f_norm + f_norm**2*norm(form%g, d, d)*y_norm
+      else
+         k_norm = norm(f%k(:, :, 1), u%input, -d)
+         q_norm = norm(p%q, -d, -d) + norm(p%r, -u%input, -u%input)*k_norm**2
+         c = 2*f_norm*(norm(times("NN", e_inverse, p%a), d, -d) &
+                       + norm(times("NN", e_inverse, p%b), d, -u%input)*k_norm)
+      end if
+      if (q_norm > 0) c = c + q_norm/y_norm
+      c = c*inverse_operator_norm(rescaled(loop, d, -d), p%discrete)
+      if (.not. c <= huge(c)) c = huge(c)
+
+   contains
+
+      real(dp) function norm(a, row, column)
+         real(dp), intent(in) :: a(:, :)
+         integer, intent(in) :: row(:), column(:)
+
+         norm = frobenius(rescaled(a, row, column))/merge(sqrt(2.0_dp), 1.0_dp, embedded)
+      end function norm
+   end function condition_number
+
+   !> 1/sep, by the power method on the inverse operator and its adjoint.
+   real(dp) function inverse_operator_norm(loop, discrete) result(estimate)
+      real(dp), intent(in) :: loop(:, :)
+      logical, intent(in) :: discrete
+      integer, parameter :: rounds = 4
+      type(bartels_stewart) :: op(0:1)
+      real(dp), allocatable :: z(:, :)
+      integer :: n, k
+      logical :: ok
+
+      n = size(loop, 1)
+      estimate = huge(estimate)
+      call op(0)%factor(discrete, transpose(loop), ok=ok)
+      if (ok) call op(1)%factor(discrete, loop, ok=ok)
+      if (.not. ok) return
+      ! For a stable loop the worst direction is semidefinite, so the identity is close to it.
+      z = identity(n) + pattern(n, n, 1)/n
+      estimate = frobenius(z)
+      do k = 0, 2*rounds - 1
+         z = z/estimate
+         call op(mod(k, 2))%solve(z, symmetric=.false.)
+         estimate = frobenius(z)
+      end do
+      if (any(op%singular)) estimate = huge(estimate)
+   end function inverse_operator_norm
+end module condition

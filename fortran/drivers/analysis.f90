@@ -1,0 +1,192 @@
+!> What can be asked about a problem or its solution. Work is in scaled units; arguments are not.
+module analysis
+   use, intrinsic :: ieee_arithmetic, only: ieee_quiet_nan, ieee_value
+   use condition, only: condition_number
+   use dense_dp, only: congruence, frobenius, symmetrize, times
+   use flow, only: advance
+   use inverse_dp, only: invert_if_regular
+   use kinds, only: dp
+   use problem_dp, only: riccati_problem
+   use qz_method, only: compressed_pencil
+   use requests, only: decode, request
+   use rescale_dp, only: given_gain, given_solution, rescaled, scaled_solution
+   use residual_dp, only: close_loop, evaluate, feedback, times_e
+   use riccati, only: load
+   use schur_dp, only: decompose
+   use schur_types_dp, only: schur_form
+   use statuses, only: overflow, singular_r, success
+   use twofold_dp, only: compensated, set_twofold, two_slices
+   use unit_systems, only: units
+   implicit none
+   private
+   public :: loaded, measure_residual, poles_of, given_poles, condition_of, pencil_spectrum
+   public :: trace_flow
+
+   type, public :: scaled_problem
+      type(request) :: asked
+      type(riccati_problem) :: p
+      type(units) :: u
+   end type scaled_problem
+
+contains
+
+   type(scaled_problem) function loaded(packed, fields) result(given)
+      real(dp), intent(in), contiguous :: packed(:)
+      integer, intent(in) :: fields(:)
+
+      given%asked = decode(fields, 0.0_dp)
+      call load(packed, given%asked, given%asked%balance, given%p, given%u)
+   end function loaded
+
+   !> Overwrites X with the scaled one, and gives its feedback and residual in extended precision.
+   subroutine evaluate_given(given, x, f, residual, ok)
+      type(scaled_problem), intent(in) :: given
+      real(dp), intent(inout), contiguous :: x(:, :)
+      type(feedback), intent(out) :: f
+      real(dp), allocatable, intent(out) :: residual(:, :)
+      logical, intent(out) :: ok
+      real(dp), allocatable :: pair(:, :, :)
+
+      call scaled_solution(x, given%u)
+      allocate (pair(size(x, 1), size(x, 2), 2))
+      allocate (residual, mold=x)
+      call set_twofold(pair, x)
+      call evaluate(given%p, pair, merge(compensated, two_slices, given%asked%is_small()), f, &
+                    residual, ok)
+   end subroutine evaluate_given
+
+   !> The Frobenius norm of the residual, and the sum of those of the equation's terms, both
+   !> divided by one power of two.
+   subroutine measure_residual(given, given_x, norm, terms)
+      type(scaled_problem), intent(in) :: given
+      real(dp), intent(in) :: given_x(:, :)
+      real(dp), intent(out) :: norm, terms
+      real(dp), allocatable :: x(:, :), residual(:, :), linear(:, :), constant(:, :)
+      type(feedback) :: f
+      logical :: ok
+
+      x = given_x
+      call evaluate_given(given, x, f, residual, ok)
+      norm = ieee_value(norm, ieee_quiet_nan)
+      terms = 1
+      if (.not. ok) return
+      associate (p => given%p)
+         if (p%discrete) then
+            linear = congruence("T", p%a, x)
+            constant = -times_e(p, transpose(times_e(p, x)))
+         else
+            linear = times("TN", p%a, times_e(p, x))
+            constant = transpose(linear)
+         end if
+         norm = weighted(residual)
+         terms = weighted(p%q) + weighted(linear) + weighted(constant) &
+                 + weighted(residual - p%q - linear - constant)
+      end associate
+
+   contains
+
+      real(dp) function weighted(a)
+         real(dp), intent(in) :: a(:, :)
+
+         associate (shifts => minval(given%u%column) - given%u%column)
+            weighted = frobenius(rescaled(a, shifts, shifts))
+         end associate
+      end function weighted
+   end subroutine measure_residual
+
+   !> The eigenvalues of (A - BK + GXE, E).
+   function poles_of(given, x, k) result(poles)
+      type(scaled_problem), intent(in) :: given
+      real(dp), intent(in) :: x(:, :), k(:, :)
+      complex(dp) :: poles(size(x, 1))
+      type(schur_form) :: form
+      logical :: ok
+
+      associate (u => given%u)
+         call decompose(close_loop(given%p, rescaled(x, u%row, u%row), &
+                                   rescaled(k, -u%input, u%column + u%time/2)), &
+                        given%p%e, .false., form, ok)
+      end associate
+      poles = ieee_value(1.0_dp, ieee_quiet_nan)
+      if (ok) poles = given_poles(given, form%values)
+   end function poles_of
+
+   pure function given_poles(given, scaled) result(poles)
+      type(scaled_problem), intent(in) :: given
+      complex(dp), intent(in) :: scaled(:)
+      complex(dp) :: poles(size(scaled))
+
+      poles = cmplx(scale(real(scaled, dp), -given%u%time), scale(aimag(scaled), -given%u%time), dp)
+   end function given_poles
+
+   real(dp) function condition_of(given, given_x)
+      type(scaled_problem), intent(in) :: given
+      real(dp), intent(in) :: given_x(:, :)
+      real(dp), allocatable :: x(:, :), residual(:, :)
+      type(feedback) :: f
+      logical :: ok
+
+      x = given_x
+      call evaluate_given(given, x, f, residual, ok)
+      condition_of = huge(x)
+      if (ok) condition_of = condition_number(given%p, given%u, x, f, given%asked%embedded)
+   end function condition_of
+
+   !> The 2n eigenvalues from which the poles are chosen. A pencil that is not `regular` is
+   !> singular at two arbitrary points, and so at every point.
+   subroutine pencil_spectrum(given, values, regular)
+      type(scaled_problem), intent(in) :: given
+      complex(dp), intent(out) :: values(:)
+      logical, intent(out) :: regular
+      real(dp), parameter :: points(2) = [0.5772156649_dp, -1.2020569032_dp]
+      real(dp), allocatable :: m(:, :), l(:, :), inverse(:, :)
+      type(schur_form) :: form
+      integer :: k
+      logical :: ok
+
+      values = ieee_value(1.0_dp, ieee_quiet_nan)
+      regular = .true.
+      call compressed_pencil(given%p, m, l, ok)
+      if (.not. ok) return
+      call decompose(m, l, .false., form, ok)
+      if (ok) values = given_poles(given, form%values)
+      do k = 1, size(points)
+         call invert_if_regular(m - points(k)*l, inverse, regular)
+         if (regular) regular = frobenius(inverse)*(frobenius(m) + frobenius(l)) < 1e14_dp
+         if (regular) return
+      end do
+   end subroutine pencil_spectrum
+
+   !> Each column of `records` gets X and then K, row by row, at one of the ascending `times`.
+   subroutine trace_flow(given, terminal, times, records, reached, status)
+      type(scaled_problem), intent(in) :: given
+      real(dp), intent(in) :: terminal(:, :), times(:)
+      real(dp), intent(out) :: records(:, :)
+      integer, intent(out) :: reached, status
+      real(dp), allocatable :: x(:, :), shown(:, :), residual(:, :)
+      type(feedback) :: f
+      real(dp) :: now, span
+      logical :: ok
+
+      x = terminal
+      call symmetrize(x)
+      call scaled_solution(x, given%u)
+      now = 0
+      do reached = 0, size(times) - 1
+         span = min(scale(times(reached + 1) - now, -given%u%time), huge(span)/4)
+         call advance(given%p, span, x, status)
+         if (status /= success) return
+         now = times(reached + 1)
+         shown = x
+         call given_solution(shown, given%u)
+         records(:size(x), reached + 1) = [shown]
+         call evaluate_given(given, shown, f, residual, ok)
+         status = merge(success, singular_r, ok)
+         if (.not. ok) return
+         call given_gain(f%k(:, :, 1), given%u)
+         records(size(x) + 1:, reached + 1) = [transpose(f%k(:, :, 1))]
+         if (.not. all(abs(records(:, reached + 1)) <= huge(now))) status = overflow
+         if (status /= success) return
+      end do
+   end subroutine trace_flow
+end module analysis

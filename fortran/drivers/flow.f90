@@ -1,0 +1,140 @@
+!> The Riccati differential and difference equations over a finite horizon, by doubling.
+!>
+!> With t the time to go, E'(dX/dt)E, or E'(X(t + 1) - X(t))E, is the residual of X(t).
+module flow
+   use dense_dp, only: add_to_diagonal, all_finite, congruence, frobenius, symmetrize, times
+   use doubling_dp, only: double_dynamics, double_weight
+   use exponential, only: exponential_map, longest_step
+   use factorizations, only: is_semidefinite
+   use interrupts, only: stop_requested
+   use inverse_dp, only: invert
+   use kinds, only: dp
+   use problem_dp, only: riccati_problem
+   use schur_dp, only: decompose
+   use schur_types_dp, only: schur_form
+   use standard_form_dp, only: recover, reduce, standard_form
+   use statuses, only: finite_escape, interrupted, no_convergence, overflow, singular_r, success
+   implicit none
+   private
+   public :: advance
+
+contains
+
+   !> Moves X on by `duration`, a whole number in discrete time. All is in scaled units.
+   !>
+   !> The doubled map grows without bound along a mode that is unstable at X = 0. Then it is
+   !> applied as far as it has got, and doubling starts again, centred on the new X.
+   subroutine advance(p, duration, x, status)
+      type(riccati_problem), intent(in) :: p
+      real(dp), intent(in) :: duration
+      real(dp), intent(inout), allocatable :: x(:, :)
+      integer, intent(out) :: status
+      integer, parameter :: max_legs = 20000
+      type(standard_form) :: form
+      real(dp), allocatable :: y(:, :)
+      real(dp) :: remaining, covered
+      integer :: leg, i
+      logical :: centred, may_escape, outgrew
+
+      call reduce(p, form, status)
+      centred = p%discrete .and. status == singular_r
+      if (status /= success .and. .not. centred) return
+      may_escape = .false.
+      if (.not. p%discrete) then
+         may_escape = .not. all([is_semidefinite(form%g), is_semidefinite(form%q), &
+                                 is_semidefinite(x)])
+      end if
+      remaining = duration
+      status = success
+      do leg = 1, max_legs
+         if (remaining <= 0) return
+         if (centred) then
+            call reduce(p, form, status, x)
+            if (status /= success) return
+            y = 0*x
+         else
+            y = x
+            if (allocated(p%e)) y = congruence("T", p%e, x)
+         end if
+         call follow(form, remaining, may_escape, y, covered, outgrew, status)
+         if (status == success .and. .not. all_finite(y)) status = overflow
+         if (stop_requested()) status = interrupted
+         if (status /= success) return
+         call recover(form, y)
+         if (outgrew .and. all([(abs(y(i, i) - x(i, i)) <= epsilon(x)*abs(x(i, i)), i=1, p%n)])) then
+            if (frobenius(y - x) <= epsilon(x)*frobenius(x)) return
+         end if
+         call move_alloc(y, x)
+         remaining = remaining - covered
+         centred = centred .or. outgrew
+      end do
+      status = no_convergence
+   end subroutine advance
+
+   !> Doubles up to `span` or until the map `outgrew` its accuracy, and applies it to Y.
+   subroutine follow(form, span, may_escape, y, covered, outgrew, status)
+      type(standard_form), intent(in) :: form
+      real(dp), intent(in) :: span
+      logical, intent(in) :: may_escape
+      real(dp), intent(inout), allocatable :: y(:, :)
+      real(dp), intent(out) :: covered
+      logical, intent(out) :: outgrew
+      integer, intent(out) :: status
+      real(dp), allocatable :: a(:, :), g(:, :), h(:, :), work(:, :, :), w(:, :)
+      real(dp) :: limit
+      logical :: ok
+
+      if (form%discrete) then
+         covered = 1
+         a = form%a
+         g = form%g
+         h = form%q
+      else
+         covered = scale(span, -max(0, exponent(span) - exponent(longest_step(form)) + 1))
+         call exponential_map(form, covered, a, g, h)
+      end if
+      allocate (work(size(a, 1), size(a, 1), 4))
+      limit = 30*max(frobenius(a), 1.0_dp)
+      outgrew = .false.
+      status = merge(singular_r, finite_escape, form%discrete)
+      do while (2*covered <= span .and. .not. stop_requested())
+         ! The solution from zero may escape although the one from Y does not.
+         outgrew = frobenius(a) > limit
+         if (may_escape .and. .not. outgrew) outgrew = passes_a_pole(g, h)
+         if (outgrew) exit
+         w = h
+         call double_weight(a, g, h, work, ok)
+         outgrew = .not. ok
+         if (outgrew) then
+            h = w
+            exit
+         end if
+         call double_dynamics(a, g, work)
+         covered = 2*covered
+         if (all(a == 0)) covered = span
+      end do
+      if (may_escape) then
+         if (passes_a_pole(g, y)) return
+      end if
+      w = times("NN", g, y)
+      call add_to_diagonal(w, 1.0_dp)
+      call invert(w, ok)
+      if (.not. ok) return
+      y = h + times("TN", a, times("NN", times("NN", y, w), a))
+      call symmetrize(y)
+      status = success
+   end subroutine follow
+
+   !> The solution is infinite where I + GY is singular, and has been so if that has a real
+   !> eigenvalue that is no longer positive.
+   logical function passes_a_pole(g, y)
+      real(dp), intent(in), contiguous :: g(:, :), y(:, :)
+      type(schur_form) :: gy
+      logical :: ok
+
+      call decompose(times("NN", g, y), vectors=.false., form=gy, ok=ok)
+      passes_a_pole = .not. ok
+      if (ok) passes_a_pole = any(real(gy%values, dp) <= -1 .and. &
+                                  abs(aimag(gy%values)) <= 1e-6_dp*abs(gy%values))
+   end function passes_a_pole
+end module flow

@@ -1,0 +1,166 @@
+!> The recursive method of Lanzon, Feng, Anderson and Rotkowitz (2008) for the positive
+!> semidefinite stabilizing solution of F(P) = PA + A'P - P (B2 B2' - B1 B1') P + C'C = 0.
+module h_infinity
+   use dense_dp, only: frobenius, identity, times
+   use factorizations, only: is_semidefinite, semidefinite_factor
+   use kinds, only: dp
+   use monitors, only: monitor
+   use outcomes, only: outcome
+   use problem_dp, only: riccati_problem, unpack_problem
+   use requests, only: method_auto, method_recursive, request
+   use rescale_dp, only: scaled_solution
+   use residual_dp, only: evaluate, feedback
+   use riccati, only: load, solve_riccati
+   use staircase, only: unreachable_modes
+   use statuses, only: breakdown, interrupted, not_positive, success
+   use twofold_dp, only: compensated, two_slices
+   use unit_systems, only: units
+   use validation, only: check_values
+   implicit none
+   private
+   public :: solve_recursively
+
+   real(dp), parameter :: no_guess(0) = 0
+
+contains
+
+   !> The problem has a diagonal R: 1 for the columns of B2, and -1 for all others.
+   !>
+   !> If there is no solution the P_k grow for ever, and the paper's stabilizability test need not
+   !> notice. So when that test fails, or the steps keep growing or are many, one direct solve
+   !> settles whether there is a limit.
+   subroutine solve_recursively(packed, asked, answer)
+      real(dp), intent(in), contiguous :: packed(:)
+      type(request), intent(in) :: asked
+      type(outcome), intent(out) :: answer
+      integer, parameter :: patient_steps = 12, growing_steps = 4
+      type(riccati_problem) :: p
+      type(feedback) :: f
+      type(monitor) :: watch
+      type(outcome) :: inner
+      real(dp), allocatable :: x(:, :, :), residual(:, :), b1(:, :), b2(:, :)
+      real(dp) :: previous
+      integer :: status, growth, j
+      logical :: has_limit, converged, doubtful
+
+      call check_values(packed, asked, answer%status, answer%argument)
+      if (answer%status /= success) return
+      if (asked%n == 0) then
+         call solve_riccati(packed, no_guess, asked, answer)
+         return
+      end if
+      call unpack_problem(packed, asked, p)
+      b1 = p%b(:, pack([(j, j=1, p%m)], [(p%r(j, j) < 0, j=1, p%m)]))
+      b2 = p%b(:, pack([(j, j=1, p%m)], [(p%r(j, j) > 0, j=1, p%m)]))
+      allocate (x(p%n, p%n, 2), residual(p%n, p%n), source=0.0_dp)
+      call watch%begin(asked, 0.0_dp, 200)
+      has_limit = .false.
+      previous = huge(previous)
+      growth = 0
+      call evaluate_at_x()
+
+      do while (watch%proceed(status))
+         call solve_riccati(h2_problem(), no_guess, h2_request(), inner)
+         if (inner%status /= success) then
+            status = merge(inner%status, breakdown, inner%status == interrupted)
+            if (watch%count > 1) call look_for_limit()
+            exit
+         end if
+         x(:, :, 1) = x(:, :, 1) + inner%x
+         call evaluate_at_x()
+         call watch%record(x(:, :, 1), residual=frobenius(residual))
+
+         converged = frobenius(inner%x) <= 1e-8_dp*frobenius(x(:, :, 1))
+         if (converged .or. squared_norm(times("TN", b1, inner%x)) < max(watch%tol, tiny(x))) then
+            call solve_for_limit(method_recursive, answer)
+            status = answer%status
+            if (status == success) exit
+            ! A loose tolerance can stop far from any solution; then the recursion goes on.
+            call look_for_limit()
+            if (converged .or. .not. has_limit) exit
+         end if
+         growth = merge(growth + 1, 0, frobenius(inner%x) > previous)
+         previous = frobenius(inner%x)
+         if (has_limit) cycle
+         doubtful = growth >= growing_steps .or. watch%count >= patient_steps
+         if (.not. doubtful) doubtful = .not. stabilizable()
+         if (doubtful) call look_for_limit()
+         if (status /= success) exit
+      end do
+      answer%status = status
+      answer%start%method = method_recursive
+      answer%start%watch = watch
+
+   contains
+
+      !> F(P) anew, from the data: the shortcut Z B1 B1' Z would keep the errors of earlier steps.
+      subroutine evaluate_at_x()
+         logical :: ok
+
+         call evaluate(p, x, merge(compensated, two_slices, asked%is_small()), f, residual, ok)
+      end subroutine evaluate_at_x
+
+      !> Z A_k + A_k'Z - Z B2 B2' Z + F(P_k) = 0, where A_k is the closed loop at P_k.
+      function h2_problem()
+         real(dp), allocatable :: h2_problem(:)
+
+         h2_problem = [transpose(f%closed_loop), transpose(b2), residual, identity(size(b2, 2))]
+      end function h2_problem
+
+      type(request) function h2_request()
+         h2_request = request(n=p%n, m=size(b2, 2), embedded=asked%embedded)
+      end function h2_request
+
+      !> Of (A + B1 B1' P, B2), which differs from (A_k, B2) by a feedback.
+      logical function stabilizable() result(ok)
+         type(riccati_problem) :: pair
+         type(units) :: u
+         complex(dp), allocatable :: modes(:)
+
+         call load(h2_problem(), h2_request(), .true., pair, u)
+         call unreachable_modes(pair, .false., 1.0_dp, modes, ok)
+         ok = ok .and. size(modes) == 0
+      end function stabilizable
+
+      subroutine look_for_limit()
+         type(outcome) :: limit
+
+         if (has_limit .or. status == interrupted) return
+         call solve_for_limit(method_auto, limit)
+         has_limit = limit%status == success
+         if (.not. has_limit) status = merge(interrupted, not_positive, limit%status == interrupted)
+      end subroutine look_for_limit
+
+      subroutine solve_for_limit(method, limit)
+         integer, intent(in) :: method
+         type(outcome), intent(out) :: limit
+         type(request) :: whole
+         type(riccati_problem) :: scaled
+         type(units) :: u
+         real(dp), allocatable :: balanced(:, :)
+
+         whole = request(n=p%n, m=p%m, embedded=asked%embedded, has_s=asked%has_s, method=method)
+         whole%has_x0 = method == method_recursive
+         if (whole%has_x0) whole%refine = asked%refine
+         if (whole%has_x0) whole%tol = asked%tol
+         call solve_riccati(packed, [x(:, :, 1)], whole, limit)
+         if (limit%status /= success) return
+         call load(packed, asked, .true., scaled, u)
+         balanced = limit%x
+         call scaled_solution(balanced, u)
+         if (.not. is_semidefinite(balanced)) limit%status = not_positive
+      end subroutine solve_for_limit
+   end subroutine solve_recursively
+
+   !> The square of the largest singular value.
+   real(dp) function squared_norm(a)
+      real(dp), intent(in), contiguous :: a(:, :)
+      real(dp), allocatable :: root(:, :)
+      logical :: ok
+
+      squared_norm = frobenius(a)**2
+      if (squared_norm == 0) return
+      call semidefinite_factor(times("TN", a, a), root, ok)
+      if (ok) squared_norm = sum(root(:min(1, size(root, 1)), :)**2)
+   end function squared_norm
+end module h_infinity

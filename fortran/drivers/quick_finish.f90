@@ -1,0 +1,66 @@
+!> Refines and certifies a start the quick way, which is enough for all but hard problems.
+module quick_finish
+   use fast_equation, only: fast_riccati_equation
+   use kinds, only: dp
+   use outcomes, only: certified, outcome, unknown
+   use polish_dp, only: publish
+   use problem_dp, only: riccati_problem
+   use refinement_dp, only: goal, refine
+   use requests, only: request
+   use twofold_dp, only: plain, set_twofold
+   use unit_systems, only: units
+   implicit none
+   private
+   public :: finish_quickly
+
+   !> From this order on, single precision pays for the extra steps that it needs.
+   integer, parameter, public :: single_from = 32
+
+contains
+
+   !> Sets `answer` only if `done`. A `rough` start has a few digits at most. Without refinement,
+   !> one Newton step is taken just to see that the start is near a stabilizing solution.
+   !>
+   !> The certificate is Kantorovich's: the Smith iteration shows a closed loop to be stable, and
+   !> by how much, and what X has moved since, or may still, is a fraction of that.
+   subroutine finish_quickly(p, u, asked, start, rough, single, answer, done)
+      type(riccati_problem), intent(in), target :: p
+      type(units), intent(in) :: u
+      type(request), intent(in) :: asked
+      real(dp), intent(in), contiguous :: start(:, :)
+      logical, intent(in) :: rough, single
+      type(outcome), intent(inout) :: answer
+      logical, intent(out) :: done
+      type(fast_riccati_equation) :: eq
+      real(dp), allocatable :: x(:, :, :)
+      real(dp) :: error
+
+      done = .false.
+      if (asked%anti .or. asked%has_selection) return
+      call eq%set_up(p, u, asked)
+      eq%single = single
+      eq%hasty = .true.
+      eq%max_steps = merge(8, 1, asked%refine)
+      eq%max_drift = merge(1e-4_dp, 1e-7_dp, single)
+      allocate (x(p%n, p%n, 2))
+      call set_twofold(x, start)
+      call refine(eq, x, merge(plain, eq%level_for(0.0_dp), rough .or. .not. asked%refine), error)
+      if (.not. (error <= merge(4*goal, 1e-6_dp, asked%refine) .and. eq%last_move <= 0.01_dp)) return
+      if (eq%total_move > 0.25_dp) then
+         call eq%linearize(done)
+         if (.not. done) return
+      end if
+
+      done = .true.
+      answer%verdict = certified
+      if (allocated(answer%poles)) deallocate (answer%poles)
+      if (asked%refine) then
+         eq%dk = eq%f%k(:, :, 1) + (eq%f%k(:, :, 2) + eq%dk)
+         call publish(x(:, :, 1), eq%dk, u, error, answer)
+      else
+         x(:, :, 1) = start
+         call publish(x(:, :, 1), eq%f%k(:, :, 1), u, error, answer)
+         answer%error = unknown
+      end if
+   end subroutine finish_quickly
+end module quick_finish

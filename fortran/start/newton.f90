@@ -1,0 +1,179 @@
+!> Newton's method in working precision: Kleinman's for care, Hewer's for dare, and Benner's
+!> with an exact line search.
+module newton
+   use condition, only: condition_number
+   use dense_dp, only: all_finite, frobenius
+   use kinds, only: dp
+   use monitors, only: monitor
+   use rescale_dp, only: given_residual_norm, rescaled
+   use riccati_equation_dp, only: riccati_equation
+   use statuses, only: bad_guess, breakdown, success
+   use twofold_dp, only: plain, set_twofold
+   use unit_systems, only: units
+   implicit none
+   private
+   public :: run_newton
+
+contains
+
+   !> Iterates from X, which has to stabilize.
+   !>
+   !> Plain Newton stops by the rule of the lecture notes, when the relative step is within the
+   !> tolerance or eps times the condition number. The line search stops by Benner's, when the
+   !> residual is within the tolerance times |Q|, or else when only rounding errors are left.
+   subroutine run_newton(eq, u, line_search, watch, x, status)
+      type(riccati_equation), intent(inout) :: eq
+      type(units), intent(in) :: u
+      logical, intent(in) :: line_search
+      type(monitor), intent(inout) :: watch
+      real(dp), intent(inout), contiguous :: x(:, :)
+      integer, intent(out) :: status
+      real(dp), allocatable :: pair(:, :, :), residual(:, :), d(:, :)
+      real(dp) :: t, norm, previous, change, attainable
+      integer :: crawls
+      logical :: ok, restart
+
+      allocate (pair(eq%p%n, eq%p%n, 2), residual(eq%p%n, eq%p%n))
+      status = bad_guess
+      call move_to(x)
+      if (ok) call eq%linearize(ok)
+      if (.not. ok) return
+      if (any(eq%margins(eq%derivative%first%values) <= eq%derivative%first%noise)) return
+      attainable = 0
+      crawls = 0
+      do while (watch%proceed(status))
+         d = residual
+         call eq%correct(d)
+         change = frobenius(d)/max(frobenius(x), frobenius(d), tiny(x))
+         previous = norm
+         t = 1
+         restart = .false.
+         if (line_search) call choose_step(eq%quadratic_term(d))
+         call move_to(x + t*d)
+         if (line_search .and. .not. restart) call back_off()
+         if (.not. ok) exit
+         if (line_search .and. change < 1e-6_dp .and. norm >= previous .and. watch%count > 1) then
+            watch%count = watch%count - 1
+            return
+         end if
+         x = pair(:, :, 1)
+         call watch%record(x, t, norm)
+
+         if (line_search) then
+            if (norm <= watch%tol*given_residual_norm(eq%p%q, u)) return
+            if (change <= epsilon(x)) return
+         else
+            if (watch%settled(change, 2)) return
+            if (change < 1e-6_dp .and. attainable == 0) then
+               attainable = min(1e-6_dp, epsilon(x)*condition_number(eq%p, u, x, eq%f, .false.))
+            end if
+            if (change <= attainable) return
+         end if
+         ! With an indefinite quadratic term, an iterate may fail to stabilize and yet lead on.
+         call eq%linearize(ok)
+         ok = all_finite(eq%f%closed_loop)
+         if (.not. ok) exit
+      end do
+      if (status == success) status = breakdown
+
+   contains
+
+      subroutine move_to(point)
+         real(dp), intent(in), contiguous :: point(:, :)
+
+         call set_twofold(pair, point)
+         call eq%residual(pair, plain, residual, ok)
+         if (ok) ok = all_finite(residual)
+         if (ok) norm = given_residual_norm(residual, u)
+      end subroutine move_to
+
+      !> A step that is tiny and gains nothing, or a run of steps that gain next to nothing, is
+      !> replaced by a full one: Benner's restart.
+      subroutine choose_step(v)
+         real(dp), intent(in) :: v(:, :)
+         real(dp), parameter :: tiny_step = 1e-4_dp, crawl = 0.95_dp
+         integer, parameter :: max_crawls = 10
+         real(dp) :: left
+
+         associate (weights => minval(u%column) - u%column)
+            call exact_step(rescaled(residual, weights, weights), rescaled(v, weights, weights), &
+                            t, left)
+         end associate
+         crawls = merge(crawls + 1, 0, left > crawl)
+         restart = left > crawl .and. (t < tiny_step .or. crawls >= max_crawls)
+         if (restart) then
+            t = 1
+            crawls = 0
+         end if
+      end subroutine choose_step
+
+      !> In discrete time the quartic is only a model, so a step that it misjudged is shortened.
+      subroutine back_off()
+         integer :: halving
+
+         if (.not. eq%p%discrete .or. change < 1e-6_dp) return
+         do halving = 1, 30
+            if (ok .and. norm < previous) return
+            t = t/2
+            call move_to(x + t*d)
+         end do
+      end subroutine back_off
+   end subroutine run_newton
+
+   !> The t in [0, 2] that minimizes |(1 - t) R + t^2 V|, and the fraction of |R| that is `left`.
+   subroutine exact_step(r, v, t, left)
+      real(dp), intent(in), contiguous :: r(:, :), v(:, :)
+      real(dp), intent(out) :: t, left
+      real(dp) :: beta, gamma, knots(4), discriminant, root
+      integer :: k
+
+      t = 1
+      left = 0
+      associate (unit => frobenius(r))
+         if (unit == 0) return
+         beta = sum((r/unit)*(v/unit))
+         gamma = sum((v/unit)**2)
+      end associate
+      if (.not. (gamma > 0 .and. gamma <= sqrt(huge(t)))) return
+      ! The slope is monotone between the zeros of its own derivative.
+      knots = [0, 0, 2, 2]
+      discriminant = beta**2 - 2*gamma*(1 + 2*beta)/3
+      if (discriminant > 0) then
+         knots(2:3) = min(2.0_dp, max(0.0_dp, (beta + [-1, 1]*sqrt(discriminant))/(2*gamma)))
+      end if
+      t = 2
+      do k = 1, 3
+         if (.not. (slope(knots(k)) < 0 .and. slope(knots(k + 1)) >= 0)) cycle
+         root = bisect(knots(k), knots(k + 1))
+         if (squared(root) < squared(t)) t = root
+      end do
+      left = sqrt(max(0.0_dp, squared(t)))
+
+   contains
+
+      pure real(dp) function squared(s)
+         real(dp), intent(in) :: s
+
+         squared = (1 - s)**2 + 2*beta*(1 - s)*s**2 + gamma*s**4
+      end function squared
+
+      pure real(dp) function slope(s)
+         real(dp), intent(in) :: s
+
+         slope = (s - 1) + beta*s*(2 - 3*s) + 2*gamma*s**3
+      end function slope
+
+      pure real(dp) function bisect(falling, rising) result(middle)
+         real(dp), intent(in) :: falling, rising
+         real(dp) :: ends(2)
+         integer :: halving
+
+         ends = [falling, rising]
+         do halving = 1, 400
+            middle = sum(ends)/2
+            if (any(middle == ends)) exit
+            ends(merge(1, 2, slope(middle) < 0)) = middle
+         end do
+      end function bisect
+   end subroutine exact_step
+end module newton

@@ -1,0 +1,216 @@
+!> Runs one method on a scaled problem. To add a method, give it a number in requests.f90 and a
+!> case here.
+module starts
+   use choices, only: choice
+   use dense_dp, only: frobenius, symmetrize
+   use doubling_dp, only: cayley_map, run_doubling
+   use doubling_sp, only: single_cayley_map => cayley_map, single_doubling => run_doubling
+   use exponential, only: davison_maki, exponential_map, longest_step
+   use kinds, only: dp, sp
+   use newton, only: run_newton
+   use outcomes, only: start_report
+   use problem_dp, only: riccati_problem
+   use qz_method, only: deflating_graph
+   use requests, only: method_davison_maki, method_doubling, method_doubling_exp, method_eispack, &
+                       method_line_search, method_newton, method_qz, method_schur, method_sign, &
+                       method_sign_blocks, method_sign_sqrt, request
+   use riccati_equation_dp, only: riccati_equation
+   use schur_method, only: invariant_graph, laub_matrix
+   use schur_stages, only: eispack_stages, lapack_stages
+   use sign_function, only: sign_blocks, sign_scaled
+   use stabilize, only: stabilizing_guess
+   use standard_form_dp, only: recover, reduce, reduce_off_centre, reverse_time, standard_form, &
+                               to_continuous
+   use statuses, only: bad_guess, breakdown, singular_r, success
+   use unit_systems, only: units
+   implicit none
+   private
+   public :: run_start
+
+   !> How to run a method.
+   type, public :: recipe
+      integer :: method
+      !> Doubling in single precision, or from a positive definite X.
+      logical :: single = .false., off_centre = .false.
+   end type recipe
+
+   real(dp), parameter :: eps = epsilon(1.0_dp)
+
+contains
+
+   !> `x0` and `listed` are scaled. X is allocated if there is anything to refine, which there may
+   !> be in spite of the status.
+   subroutine run_start(how, p, u, asked, x0, listed, x, report, status)
+      type(recipe), intent(in) :: how
+      type(riccati_problem), intent(in), target :: p
+      type(units), intent(in) :: u
+      type(request), intent(in) :: asked
+      real(dp), intent(in), contiguous, optional :: x0(:, :)
+      complex(dp), intent(in), optional :: listed(:)
+      real(dp), allocatable, intent(out) :: x(:, :)
+      type(start_report), intent(out) :: report
+      integer, intent(out) :: status
+      type(standard_form) :: form
+      integer :: k
+
+      report%method = how%method
+      ! This is also the check that E, and R in continuous time, are invertible.
+      if (how%off_centre) then
+         call reduce_off_centre(p, asked%anti, form, status)
+      else
+         call reduce(p, form, status)
+      end if
+      select case (how%method)
+      case (method_schur, method_eispack, method_qz)
+         if (how%method == method_qz .and. p%discrete .and. status == singular_r) status = success
+         if (status == success) call subspace_start(how%method, p, asked, listed, form, x, report, &
+                                                    status)
+         return
+      end select
+
+      if (status == success .or. (p%discrete .and. status == singular_r)) then
+         if (present(x0)) then
+            call reduce(p, form, status, x0)
+            if (status /= success) status = bad_guess
+         else if (status == singular_r) then
+            call reduce_off_centre(p, asked%anti, form, status)
+         end if
+      end if
+      if (status == success .and. asked%anti) call reverse_time(form, status)
+      if (status /= success) return
+      select case (how%method)
+      case (method_newton, method_line_search)
+         call newton_start(how%method == method_line_search, p, u, asked, x0, form, x, report, &
+                           status)
+      case default
+         call iterative_start(how, asked, form, x, report, status)
+         if (allocated(x)) call recover(form, x)
+         do k = 1, report%watch%recorded()
+            call recover(form, report%watch%history(k)%x)
+         end do
+      end select
+   end subroutine run_start
+
+   subroutine subspace_start(method, p, asked, listed, form, x, report, status)
+      integer, intent(in) :: method
+      type(riccati_problem), intent(in) :: p
+      type(request), intent(in) :: asked
+      complex(dp), intent(in), optional :: listed(:)
+      type(standard_form), intent(inout) :: form
+      real(dp), allocatable, intent(out) :: x(:, :)
+      type(start_report), intent(inout) :: report
+      integer, intent(out) :: status
+      real(dp), allocatable :: z(:, :)
+      type(choice) :: wanted
+
+      wanted = choice(p%n, p%discrete, asked%anti, p%discrete .and. method /= method_qz)
+      if (present(listed)) wanted%listed = listed
+      if (method == method_qz) then
+         call deflating_graph(p, wanted, x, report%rcond_u11, status)
+      else
+         call laub_matrix(form, z, status)
+         if (status /= success) return
+         call invariant_graph(z, wanted, &
+                              merge(eispack_stages(), lapack_stages(), method == method_eispack), &
+                              asked%balance, x, report%rcond_u11, status)
+      end if
+      if (status /= success) then
+         if (allocated(x)) deallocate (x)
+         return
+      end if
+      report%asymmetry = frobenius(x - transpose(x))/max(frobenius(x), tiny(x))
+      call symmetrize(x)
+      if (method /= method_qz) call recover(form, x)
+   end subroutine subspace_start
+
+   subroutine iterative_start(how, asked, form, y, report, status)
+      type(recipe), intent(in) :: how
+      type(request), intent(in) :: asked
+      type(standard_form), intent(inout) :: form
+      real(dp), allocatable, intent(out) :: y(:, :)
+      type(start_report), intent(inout) :: report
+      integer, intent(out) :: status
+      real(dp), allocatable :: a(:, :), g(:, :)
+      real(dp) :: foresight
+
+      ! Refinement makes the last iteration needless, and the one that only confirms it.
+      foresight = merge(1e-14_dp, 0.0_dp, asked%refine)
+      status = success
+      if (how%method /= method_doubling) call to_continuous(form, status)
+      if (status /= success) return
+      select case (how%method)
+      case (method_doubling)
+         if (how%single) then
+            call rough_doubling(asked, form, y, report, status)
+            return
+         end if
+         call move_alloc(form%q, y)
+         call report%watch%begin(asked, 4*eps, 64)
+         if (.not. form%discrete) call cayley_map(form%a, form%g, y, status)
+         if (status == success) then
+            call run_doubling(form%a, form%g, y, report%watch, foresight, report%change, status)
+         end if
+      case (method_doubling_exp)
+         call report%watch%begin(asked, 4*eps, 64)
+         call exponential_map(form, longest_step(form), a, g, y)
+         call run_doubling(a, g, y, report%watch, foresight, report%change, status)
+      case (method_davison_maki)
+         call report%watch%begin(asked, 1e-13_dp, 2000)
+         call davison_maki(form, report%watch, y, status)
+      case (method_sign)
+         call report%watch%begin(asked, 1e-12_dp, 100)
+         call sign_scaled(form, report%watch, y, status)
+      case (method_sign_blocks, method_sign_sqrt)
+         call report%watch%begin(asked, 1e-12_dp, 100)
+         call sign_blocks(form, how%method == method_sign_sqrt, report%watch, y, status)
+      end select
+   end subroutine iterative_start
+
+   !> Doubling at twice the speed, to the few digits that single precision has.
+   subroutine rough_doubling(asked, form, y, report, status)
+      type(request), intent(in) :: asked
+      type(standard_form), intent(inout) :: form
+      real(dp), allocatable, intent(out) :: y(:, :)
+      type(start_report), intent(inout) :: report
+      integer, intent(out) :: status
+      real(sp), allocatable :: a(:, :), g(:, :), h(:, :)
+
+      a = real(form%a, sp)
+      g = real(form%g, sp)
+      h = real(form%q, sp)
+      deallocate (form%a, form%g, form%q)
+      call report%watch%begin(asked, 1e-6_dp, 12)
+      status = success
+      if (.not. form%discrete) call single_cayley_map(a, g, h, status)
+      if (status == success) call single_doubling(a, g, h, report%watch, 1e-6_dp, report%change, &
+                                                  status)
+      if (status == success) y = real(h, dp)
+   end subroutine rough_doubling
+
+   subroutine newton_start(line_search, p, u, asked, x0, form, x, report, status)
+      logical, intent(in) :: line_search
+      type(riccati_problem), intent(in), target :: p
+      type(units), intent(in) :: u
+      type(request), intent(in) :: asked
+      real(dp), intent(in), optional :: x0(:, :)
+      type(standard_form), intent(in) :: form
+      real(dp), allocatable, intent(out) :: x(:, :)
+      type(start_report), intent(inout) :: report
+      integer, intent(out) :: status
+      type(riccati_equation) :: eq
+      logical :: ok
+
+      if (present(x0)) then
+         x = x0
+      else
+         call stabilizing_guess(form, x, ok)
+         status = breakdown
+         if (.not. ok) return
+         call recover(form, x)
+      end if
+      call eq%set_up(p, u, asked)
+      call report%watch%begin(asked, merge(p%n, 1, line_search)*eps, 200)
+      call run_newton(eq, u, line_search, report%watch, x, status)
+      if (status == bad_guess .and. .not. present(x0)) status = breakdown
+   end subroutine newton_start
+end module starts
