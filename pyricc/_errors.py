@@ -1,0 +1,111 @@
+"""The exceptions and the warning."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.linalg import LinAlgError
+from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from ._history import Step
+
+WARNING_LEVEL = 1e-10
+
+
+class InputError(ValueError):
+    """An argument is not what it must be."""
+
+
+class NoSolutionError(LinAlgError):
+    """The equation has no solution of the kind that was asked for.
+
+    `cause` is "unstabilizable", "boundary", "singular_pencil", "not_finite", "not_positive" or
+    "singular_operator", and `modes` holds the eigenvalues to blame, if there are any.
+    """
+
+    def __init__(self, message: str, cause: str = "not_finite", modes: ArrayLike = ()) -> None:
+        super().__init__(message)
+        self.cause = cause
+        self.modes = np.asarray(modes, dtype=complex)
+
+
+class ConvergenceError(LinAlgError):
+    """A method gave up on a problem that may well have a solution."""
+
+    def __init__(self, message: str, replay: Callable[[], tuple[Step, ...]] = tuple) -> None:
+        super().__init__(message)
+        self._replay = replay
+        self._history: tuple[Step, ...] | None = None
+
+    @property
+    def history(self) -> tuple[Step, ...]:
+        """The iterations that were made."""
+        if self._history is None:
+            self._history = self._replay()
+        return self._history
+
+
+class UnsuitableMethodError(InputError, ConvergenceError):
+    """The method cannot begin: a bad argument to one caller, a method that gave up to another."""
+
+    def __init__(self, message: str) -> None:
+        ConvergenceError.__init__(self, message)
+
+
+class TooLargeError(InputError, MemoryError):
+    """The problem does not fit in memory, or in LAPACK's indices."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result is returned, but it is less than was promised."""
+
+
+def warn(message: str) -> None:
+    """Issue an AccuracyWarning that points at the first caller outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def warn_if_inaccurate(error: float, what: str = "X") -> None:
+    if error > WARNING_LEVEL:
+        warn(
+            f"{what} may have a relative error of {error:.1e}: the problem is too ill-conditioned "
+            "to be solved to the last bit"
+        )
+
+
+def name_slice(error: Exception, index: tuple[int, ...]) -> Exception:
+    """Say in the message which problem of a stack it is about."""
+    if index:
+        error.args = (f"slice [{', '.join(map(str, index))}]: {error.args[0]}",)
+    return error
+
+
+def show(value: complex) -> str:
+    """An eigenvalue as it appears in messages."""
+    value = complex(value)
+    if abs(value.imag) <= 1e-7 * abs(value):
+        return f"{value.real + 0.0:.6g}"
+    if abs(value.real) <= 1e-7 * abs(value):
+        return f"{value.imag:.6g}j"
+    return f"{value.real:.6g}{value.imag:+.6g}j"
+
+
+def listing(words: list[str], most: int = 4) -> str:
+    if len(words) > most:
+        words = [*words[:most], f"{len(words) - most} more"]
+    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"
+
+
+for _public in (InputError, NoSolutionError, ConvergenceError, AccuracyWarning):
+    _public.__module__ = "pyricc"

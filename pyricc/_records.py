@@ -1,0 +1,71 @@
+"""Calls the solver, and knows the layout of the record that it writes for each problem.
+
+A record is the header below, the poles if they were found on the way (else NaN), X, K, and for
+each iterate that was kept its residual, its step length and its X. Matrices are row by row.
+"""
+
+import numpy as np
+
+from . import _core
+from ._arrays import Array
+from ._request import Fields, Request, encode
+from ._threads import serial_blas
+
+(
+    STATUS,
+    ARGUMENT,
+    METHOD,
+    ITERATIONS,
+    ERROR,
+    RCOND_U11,
+    ASYMMETRY,
+    IS_MARGINAL,
+    IN_REAL128,
+    KEPT,
+    HEADER,
+) = range(11)
+
+solve_stack = _core.riccati_calls.solve_stack
+
+
+def width(fields: Fields) -> int:
+    n = fields.n
+    return HEADER + n * (2 + n + fields.m) + fields.history * (2 + n * n)
+
+
+def solve(request: Request) -> Array:
+    """A row per problem."""
+    fields = request.fields
+    if len(request.packed) == 0:
+        return np.empty((0, width(fields)))
+    arguments = (request.packed.T, request.guesses.T, encode(fields), request.tol, width(fields))
+    if len(request.packed) == 1:
+        return solve_stack(*arguments).T
+    with serial_blas:
+        return solve_stack(*arguments).T
+
+
+def poles(fields: Fields, record: Array) -> Array:
+    return record[HEADER : HEADER + 2 * fields.n].copy().view(complex)
+
+
+def solutions(fields: Fields, records: Array) -> Array:
+    n = fields.n
+    start = HEADER + 2 * n
+    return records[:, start : start + n * n].reshape(len(records), n, n)
+
+
+def gains(fields: Fields, records: Array) -> Array:
+    n, m = fields.n, fields.m
+    start = HEADER + n * (2 + n)
+    return records[:, start : start + m * n].reshape(len(records), m, n)
+
+
+def iterates(fields: Fields, record: Array) -> Array:
+    kept = record[width(fields._replace(history=0)) :]
+    return kept.reshape(fields.history, 2 + fields.n**2)[: int(record[KEPT])]
+
+
+def mark_failed(record: Array, status: int) -> None:
+    record[STATUS] = status
+    record[HEADER:] = np.nan

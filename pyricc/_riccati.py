@@ -1,0 +1,258 @@
+"""care and dare: check in Python, then one Fortran call, then a Solution or an exception."""
+
+from __future__ import annotations
+
+import functools
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import _arrays, _records
+from ._arrays import Array, Matrix
+from ._diagnosis import explain, unstabilizable
+from ._errors import WARNING_LEVEL, InputError, UnsuitableMethodError, name_slice, warn_if_inaccurate
+from ._request import METHODS, NO_GUESS, Fields, Request, encode, pack, shaped_matrices
+from ._selection import Predicate, discard_strays, with_selection
+from ._solution import Solution
+from ._status import Status
+
+_SUBSPACE_METHODS = ("schur", "eispack", "qz")
+_METHODS_WITH_X0 = ("auto", "doubling", "doubling_exp", "davison_maki", "newton", "line_search")
+_DOUBLE = np.dtype(float)
+_SMALL = 256
+
+
+class Options(NamedTuple):
+    method: str = "auto"
+    refine: bool = True
+    balance: bool = True
+    anti: bool = False
+    marginal: bool = False
+    select: Predicate | None = None
+    tol: float | None = None
+    max_iter: int | None = None
+    errors: str = "raise"
+
+
+_DEFAULTS = tuple(Options())
+
+
+def care(
+    A: Matrix,
+    B: Matrix,
+    Q: Matrix,
+    R: Matrix = None,
+    S: Matrix = None,
+    E: Matrix = None,
+    *,
+    G: Matrix = None,
+    method: str = "auto",
+    refine: bool = True,
+    balance: bool = True,
+    anti: bool = False,
+    marginal: bool = False,
+    select: Predicate | None = None,
+    x0: Matrix = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    errors: str = "raise",
+) -> Solution:
+    """Solve A'XE + E'XA + E'XGXE - (E'XB + S) R^-1 (B'XE + S') + Q = 0 for the stabilizing X.
+
+    The result unpacks as (X, poles, gain). X is the exact solution of the data, rounded to double;
+    if it cannot be, there is an AccuracyWarning or an exception that says why.
+
+    Matrices may be real or complex, dense or sparse; leading dimensions are a stack of problems.
+    None or [] means R = I, S = 0, E = I, G = 0, and no inputs for B. A scalar Q, R or G is that
+    multiple of I. Q, R and G may be indefinite.
+
+    method: "auto", "schur", "eispack", "qz", "doubling", "doubling_exp", "davison_maki", "sign",
+        "sign_blocks", "sign_sqrt", "newton" or "line_search".
+    refine: False returns the method's own result.
+    balance: False leaves the problem unscaled.
+    anti, select: the anti-stabilizing X, or the one whose poles p are those with select(p) true.
+    marginal: accept the maximal solution when poles lie on the stability boundary.
+    x0, tol, max_iter: for the iterations. With "auto", x0 is a warm start.
+    errors: "mask" gives NaN, with `ok` false and a `cause`, for a problem that fails.
+
+    Raises InputError, NoSolutionError or ConvergenceError.
+    """
+    options = (method, refine, balance, anti, marginal, select, tol, max_iter, errors)
+    return solve(False, A, B, Q, R, S, E, G, x0, options)
+
+
+def dare(
+    A: Matrix,
+    B: Matrix,
+    Q: Matrix,
+    R: Matrix = None,
+    S: Matrix = None,
+    E: Matrix = None,
+    *,
+    method: str = "auto",
+    refine: bool = True,
+    balance: bool = True,
+    anti: bool = False,
+    marginal: bool = False,
+    select: Predicate | None = None,
+    x0: Matrix = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    errors: str = "raise",
+) -> Solution:
+    """Solve A'XA - E'XE - (A'XB + S) (B'XB + R)^-1 (B'XA + S') + Q = 0 for the stabilizing X.
+
+    A and R may be singular. Everything else is as in `care`.
+    """
+    options = (method, refine, balance, anti, marginal, select, tol, max_iter, errors)
+    return solve(True, A, B, Q, R, S, E, None, x0, options)
+
+
+def solve(
+    discrete: bool,
+    A: Matrix,
+    B: Matrix,
+    Q: Matrix,
+    R: Matrix,
+    S: Matrix,
+    E: Matrix,
+    G: Matrix,
+    x0: Matrix,
+    options: tuple[Any, ...],
+) -> Solution:
+    # A small solve takes microseconds, so the commonest call skips everything that it can.
+    if (
+        type(A) is type(B) is type(Q) is np.ndarray
+        and S is E is G is x0 is None
+        and A.dtype is B.dtype is Q.dtype is _DOUBLE
+        and (R is None or (type(R) is np.ndarray and R.dtype is _DOUBLE))
+        and _are_defaults(options)
+        and (plan := _plan(discrete, A.shape, B.shape, Q.shape, R is None or R.shape))
+    ):
+        fields, encoded, width, identity = plan
+        packed = np.concatenate((A, B, Q, identity if R is None else R), axis=None)
+        records = _records.solve_stack(packed, NO_GUESS, encoded, 0.0, width).T
+        request = Request(fields, packed[None])
+        if records.item(_records.STATUS) or records.item(_records.ERROR) > WARNING_LEVEL:
+            judge(request, records, masking=False)
+        return Solution(request, records)
+
+    chosen = checked(Options(*options), x0 is not None and not _is_lazy(x0) and _given(x0))
+    if any(map(_is_lazy, (A, B, Q, R, S, E, G, x0))):
+        from ._lazy import solve_lazily
+
+        given = {"A": A, "B": B, "Q": Q, "R": R, "S": S, "E": E, "G": G, "x0": x0}
+        return solve_lazily(discrete, given, chosen)  # type: ignore[return-value]
+    return solve_shaped(discrete, with_guess(shaped_matrices(A, B, Q, R, S, E, G), x0), chosen)
+
+
+def solve_shaped(
+    discrete: bool, matrices: dict[str, Any], options: Options, offsets: tuple[int, ...] = ()
+) -> Solution:
+    """`offsets` is the place of this stack in a larger one."""
+    request = pack(discrete, matrices)._replace(tol=options.tol or 0.0)
+    request = request.changed(
+        method=METHODS.index(options.method),
+        refine=options.refine,
+        balance=options.balance,
+        anti=options.anti,
+        marginal=options.marginal,
+        max_iter=options.max_iter or 0,
+    )
+    if options.select is not None:
+        request = with_selection(request.changed(has_x0=False), options.select)
+    records = _records.solve(request)
+    judge(request, records, options.errors == "mask", offsets)
+    return Solution(request, records)
+
+
+def judge(request: Request, records: Array, masking: bool, offsets: tuple[int, ...] = ()) -> None:
+    """Raise for the first failure, unless `masking`, and warn of the worst accuracy."""
+    fields = request.fields
+    if fields.has_selection:
+        discard_strays(request, records)
+    if fields.marginal:
+        # Where a mode on the boundary cannot be reached, solutions have no maximum.
+        for k in np.flatnonzero(records[:, _records.IS_MARGINAL]):
+            if unstabilizable(request.one(k)):
+                _records.mark_failed(records[k], Status.NOT_CERTIFIED)
+
+    def place(k: Any) -> tuple[int, ...]:
+        index = np.unravel_index(k, request.stack)
+        return tuple(map(int, np.add(index, offsets) if offsets else index))
+
+    failed = records[:, _records.STATUS] != Status.SUCCESS
+    if not masking and failed.any():
+        k = int(failed.argmax())
+        raise name_slice(explain(request.one(k), records[k]), place(k))
+    errors = np.where(failed, 0.0, records[:, _records.ERROR])
+    if fields.refine and errors.max(initial=0) > WARNING_LEVEL:
+        where = f" of slice {list(place(errors.argmax()))}" if request.stack else ""
+        warn_if_inaccurate(errors.max(), f"X{where}")
+
+
+def with_guess(matrices: dict[str, Any], x0: Matrix) -> dict[str, Any]:
+    if _given(x0):
+        n = matrices["A"].shape[-1]
+        matrices["x0"] = _arrays.weight("x0", x0, n, f"to match the {n}x{n} A")
+    return matrices
+
+
+def checked(options: Options, has_x0: bool = False) -> Options:
+    method, tol, max_iter = options.method, options.tol, options.max_iter
+    if not isinstance(method, str) or method not in METHODS[:-1]:
+        raise InputError(f"method must be one of {', '.join(METHODS[:-1])}, not {method!r}")
+    if not isinstance(options.errors, str) or options.errors not in ("raise", "mask"):
+        raise InputError(f'errors must be "raise" or "mask", not {options.errors!r}')
+    flags = {name: getattr(options, name) for name in ("refine", "balance", "anti", "marginal")}
+    for name, flag in flags.items():
+        if not isinstance(flag, numbers.Integral | np.bool_):
+            raise InputError(f"{name} must be True or False, not {flag!r}")
+    if tol is not None and not (isinstance(tol, numbers.Real) and 0 <= tol < math.inf):
+        raise InputError(f"tol must be a finite number that is not negative, not {tol!r}")
+    if max_iter is not None and not (isinstance(max_iter, numbers.Integral) and max_iter > 0):
+        raise InputError(f"max_iter must be a positive integer, not {max_iter!r}")
+    if options.select is not None:
+        if options.anti:
+            raise InputError("select and anti both choose the solution; give only one of them")
+        if method not in ("auto", *_SUBSPACE_METHODS):
+            raise UnsuitableMethodError(
+                f'method="{method}" cannot select eigenvalues. Use method="schur" or "qz"'
+            )
+    if has_x0 and method not in _METHODS_WITH_X0:
+        raise UnsuitableMethodError(f'method="{method}" takes no x0. Use method="newton" or "auto"')
+    return options._replace(
+        tol=tol and float(tol),
+        max_iter=max_iter and min(int(max_iter), 10**6),
+        **{name: bool(flag) for name, flag in flags.items()},
+    )
+
+
+def _given(x0: Matrix) -> bool:
+    return not _arrays.is_default("x0", x0)
+
+
+def _is_lazy(value: Matrix) -> bool:
+    return hasattr(value, "__dask_graph__") and hasattr(value, "chunks")
+
+
+def _are_defaults(options: tuple[Any, ...]) -> bool:
+    try:
+        return options == _DEFAULTS
+    except ValueError:
+        return False
+
+
+@functools.lru_cache(maxsize=256)
+def _plan(discrete: bool, *shapes: Any) -> tuple[Fields, Array, int, Array] | None:
+    """What the short path needs, if these are the shapes of one small problem."""
+    a, b, q, r = shapes
+    if len(b) != 2 or not 0 < min(b) <= max(b) <= _SMALL:
+        return None
+    n, m = b
+    if not (a == q == (n, n) and r in (True, (m, m))):
+        return None
+    fields = Fields(n, m, discrete)
+    return fields, encode(fields), _records.width(fields), np.eye(m)

@@ -1,0 +1,211 @@
+"""The routines of Laub's 1979 pipeline, one at a time.
+
+    balanced, low, high, scale = balanc(Z)
+    H, reflectors = orthes(balanced, low, high)
+    T, U, eigenvalues = hqr3(H, ortran(reflectors), order="real")
+    U = balbak(U, low, high, scale)
+    lu, pivots, condition = decomp(U[:n, :n].T)
+    X = solve(lu, pivots, U[n:, :n].T).T
+
+Matrices are real. No argument is modified. Indices start at 0, and low:high is a Python slice.
+"""
+
+import numbers as _numbers
+from typing import NamedTuple as _NamedTuple
+
+import numpy as _np
+
+from . import _arrays, _core
+from ._arrays import Array as _Array
+from ._arrays import Matrix as _Matrix
+from ._errors import ConvergenceError, InputError, NoSolutionError
+from ._status import Status as _Status
+
+__all__ = ["balanc", "balbak", "decomp", "exchng", "hqr3", "orthes", "ortran", "solve"]
+
+_calls = _core.eispack_calls
+_ORDERS = (None, "modulus", "real")
+
+
+class _Balanced(_NamedTuple):
+    A: _Array
+    low: int
+    high: int
+    scale: _Array
+
+
+class _Hessenberg(_NamedTuple):
+    H: _Array
+    reflectors: _Array
+
+
+class _Schur(_NamedTuple):
+    T: _Array
+    U: _Array
+    eigenvalues: _Array
+
+
+class _Factors(_NamedTuple):
+    lu: _Array
+    pivots: _Array
+    condition: float
+
+
+def balanc(A: _Matrix) -> _Balanced:
+    """BALANC: (D^-1 P'APD, low, high, scale), for a permutation P and powers of two D.
+
+    The result is triangular outside low:high. There, scale[j] is the index that j was exchanged
+    with; inside, it is D[j, j].
+    """
+    A = _square("A", A)
+    if not A.size:
+        return _Balanced(A, 0, 0, _np.zeros(0))
+    low, high, scale = _calls.run_balanc(A)
+    return _Balanced(A, low - 1, high, scale - _outside(len(A), low - 1, high))
+
+
+def orthes(A: _Matrix, low: int = 0, high: int | None = None) -> _Hessenberg:
+    """ORTHES: (H, reflectors), with H = V'AV upper Hessenberg. A is triangular outside low:high.
+
+    Column j of `reflectors` has, from row j + 1 on, the tau and u[1:] of the I - tau uu' (u[0] = 1)
+    that clears column j.
+    """
+    A = _square("A", A)
+    low, high = _span(len(A), low, high)
+    below = _np.tril(A, -1)
+    if below[:, :low].any() or below[high:].any():
+        raise InputError(f"A must be triangular outside {low}:{high}, but it is not")
+    if not A.size:
+        return _Hessenberg(A, A.copy())
+    ort = _calls.run_orthes(A, low + 1, high)
+    return _Hessenberg(_np.triu(A, -1), _np.tril(A, -2) + _np.diag(ort[1:], -1))
+
+
+def ortran(reflectors: _Matrix) -> _Array:
+    """ORTRAN: the orthogonal V of `orthes`."""
+    kept = _square("reflectors", reflectors)
+    if not kept.size:
+        return kept
+    return _calls.run_ortran(kept, 1, len(kept), _np.append(0.0, kept.diagonal(-1)))
+
+
+def hqr3(
+    H: _Matrix, V: _Matrix = None, *, order: str | None = "modulus", max_iter: int | None = None
+) -> _Schur:
+    """HQR3: (T, U, eigenvalues), with T = W'HW in real Schur form and U = VW; V defaults to I.
+
+    `order` is "modulus" (descending, as Stewart's), "real" (ascending real parts, as Laub needs
+    in continuous time) or None. Raises ConvergenceError if an eigenvalue takes more than
+    `max_iter` QR steps, or if blocks cannot be exchanged.
+    """
+    H = _square("H", H)
+    V = _basis(V, len(H))
+    if not isinstance(order, str | None) or order not in _ORDERS:
+        raise InputError(f'order must be "modulus", "real" or None, not {order!r}')
+    steps = -1 if max_iter is None else _index("max_iter", max_iter, 0, 10**9)
+    if _np.tril(H, -2).any():
+        raise InputError("H must be upper Hessenberg, but has entries below its subdiagonal")
+    if not H.size:
+        return _Schur(H, V, _np.zeros(0, complex))
+    power = _np.frexp(abs(H).max())[1]
+    power = power if abs(power) > 400 else 0
+    _np.ldexp(H, -power, out=H)
+    values, status = _calls.run_hqr3(H, V, _ORDERS.index(order), steps)
+    if status == _Status.QR_FAILED:
+        raise ConvergenceError("the QR iteration did not converge")
+    _check_exchange(status)
+    with _np.errstate(over="ignore"):
+        return _Schur(_np.ldexp(H, power), V, _np.ldexp(values.view(float), power).view(complex))
+
+
+def exchng(T: _Matrix, k: int, V: _Matrix = None) -> tuple[_Array, _Array]:
+    """EXCHNG: (W'TW, VW), in which the diagonal block of the real Schur form T that starts at row
+    k has traded places with the next one. Raises ConvergenceError if that cannot be done stably.
+    """
+    T = _square("T", T)
+    V = _basis(V, len(T))
+    paired = _np.append(T.diagonal(-1) != 0, False)
+    if _np.tril(T, -2).any() or (paired[1:] & paired[:-1]).any():
+        raise InputError("T must be quasi-triangular, but it is not")
+    k = _index("k", k, 0, len(T) - 2)
+    upper = 1 + int(paired[k])
+    if (k > 0 and paired[k - 1]) or k + upper >= len(T):
+        raise InputError(f"k must be the first row of a block that another follows, not {k}")
+    _check_exchange(_calls.run_exchng(T, V, k + 1, upper, 1 + int(paired[k + upper])))
+    return T, V
+
+
+def balbak(V: _Matrix, low: int, high: int, scale: _Matrix) -> _Array:
+    """BALBAK: PDV, for the P and D of `balanc`."""
+    scale = _real("scale", _arrays.shaped("scale", scale, None, 1, "to be flat"))[:, 0]
+    n = len(scale)
+    columns = _real("V", _arrays.shaped("V", V, n, None, "to match scale"))
+    low, high = _span(n, low, high)
+    outside = _outside(n, low, high)
+    if not _np.isin(scale[outside], _np.arange(n)).all():
+        raise InputError(f"scale must hold indices outside {low}:{high}, as balanc returns it")
+    if columns.size:
+        _calls.run_balbak(low + 1, high, scale + outside, columns)
+    return columns[:, 0] if _np.ndim(V) == 1 and columns.shape[1] == 1 else columns
+
+
+def decomp(A: _Matrix) -> _Factors:
+    """DECOMP: (lu, pivots, condition), by Gaussian elimination that exchanges rows k and pivots[k].
+
+    `condition` estimates the 1-norm condition number from below; it is inf for a singular A.
+    """
+    A = _square("A", A)
+    if not A.size:
+        return _Factors(A, _np.zeros(0, int), 1.0)
+    pivots, condition = _calls.run_decomp(A)
+    return _Factors(A, pivots - 1, condition if condition < _np.finfo(float).max else _np.inf)
+
+
+def solve(lu: _Matrix, pivots: _Matrix, B: _Matrix) -> _Array:
+    """SOLVE: A^-1 B, from the factors of `decomp`."""
+    lu = _square("lu", lu)
+    n = len(lu)
+    pivots = _arrays.as_array("pivots", pivots)
+    if pivots.shape != (n,) or not _np.isin(pivots, _np.arange(n)).all():
+        raise InputError(f"pivots must be {n} row indices, as decomp returns them")
+    X = _real("B", _arrays.shaped("B", B, n, None, f"to match the {n}x{n} lu"))
+    if not lu.diagonal().all():
+        raise NoSolutionError("the matrix is singular: it has a zero pivot", "singular_operator", [0])
+    if X.size:
+        _calls.run_solve(lu, pivots.real.astype(_np.intc) + 1, X)
+    return X[:, 0] if _np.ndim(B) == 1 and X.shape[1] == 1 else X
+
+
+def _real(name: str, matrix: _Matrix) -> _Array:
+    """A copy for the Fortran to overwrite."""
+    if matrix.dtype.kind == "c":
+        raise InputError(f"{name} must be real, but it is complex")
+    return _np.array(_arrays.finite_matrices(**{name: matrix})[0], order="F")
+
+
+def _square(name: str, value: _Matrix) -> _Array:
+    return _real(name, _arrays.square(name, value))
+
+
+def _basis(V: _Matrix, n: int) -> _Array:
+    return _np.eye(n, order="F") if V is None else _real("V", _arrays.shaped("V", V, n, n, "too"))
+
+
+def _index(name: str, value: object, least: int, most: int) -> int:
+    if not (isinstance(value, _numbers.Integral) and least <= int(value) <= most):
+        raise InputError(f"{name} must be an integer from {least} to {most}, not {value!r}")
+    return int(value)
+
+
+def _span(n: int, low: int, high: int | None) -> tuple[int, int]:
+    low = _index("low", low, 0, n)
+    return low, _index("high", n if high is None else high, low, n)
+
+
+def _outside(n: int, low: int, high: int) -> _Array:
+    return (_np.arange(n) < low) | (_np.arange(n) >= high)
+
+
+def _check_exchange(status: int) -> None:
+    if status != _Status.SUCCESS:
+        raise ConvergenceError("two blocks have eigenvalues too close to be exchanged stably")
