@@ -53,6 +53,8 @@ forwarders = custom_target(
 fortran_args = ['-ffp-contract=off', '-fno-fast-math', '-fopenmp', '-ffree-line-length-none']
 # A trampoline would need an executable stack, which newer C libraries refuse to load.
 fortran_args += '-Werror=trampolines'
+# gfortran raises these falsely for every array that is allocated by assignment.
+fortran_args += ['-Wno-uninitialized', '-Wno-maybe-uninitialized']
 if get_option('runtime_checks')
   fortran_args += ['-fcheck=all,no-array-temps', '-g']
 endif

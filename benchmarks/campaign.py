@@ -1,0 +1,106 @@
+"""Seeded problems, from easy to hopeless, against the multiprecision oracle.
+
+Counts, for pyricc, SciPy and SLICOT, the answers that are exact (error at most 1e-15), close (at
+most 1e-9), warned, refused and silently wrong (worse than that without a warning, or an answer
+where none exists). Exits with 1 if pyricc breaks one of its promises.
+"""
+
+import argparse
+import multiprocessing
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import threadpoolctl
+
+import pyricc
+from pyricc._compare.slicot import run_slicot
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from support import families, oracle
+
+KINDS = ("exact", "close", "warned", "refused", "silently wrong", "rightly refused")
+
+
+def by_scipy(problem: dict[str, Any], discrete: bool) -> Any:
+    solver = scipy.linalg.solve_discrete_are if discrete else scipy.linalg.solve_continuous_are
+    return solver(**{name.lower(): matrix for name, matrix in problem.items()})
+
+
+def by_slicot(problem: dict[str, Any], discrete: bool) -> Any:
+    return run_slicot("SG02AD" if "E" in problem else "SB02OD", problem, discrete)
+
+
+def by_pyricc(problem: dict[str, Any], discrete: bool) -> pyricc.Solution:
+    return (pyricc.dare if discrete else pyricc.care)(**problem)
+
+
+SOLVERS: dict[str, Callable[..., Any]] = {"pyricc": by_pyricc, "SciPy": by_scipy, "SLICOT": by_slicot}
+
+
+def run_one(index: int) -> tuple[dict[str, str], list[str]]:
+    """Each solver's kind of answer to one problem, and what is wrong with pyricc's."""
+    family = families.ALL[index % len(families.ALL)]
+    discrete = index // len(families.ALL) % 2 == 1
+    problem = family(families.generator("campaign", index), discrete)
+    try:
+        exact = None if family in families.UNSOLVABLE else oracle.riccati(**problem, discrete=discrete)[0]
+    except oracle.NoSolution:
+        exact = None
+    kinds, faults = {}, []
+    for name, solver in SOLVERS.items():
+        if name == "SLICOT" and np.iscomplexobj(problem["A"]):
+            continue
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                answer = solver(problem, discrete)
+            except (ValueError, ArithmeticError) as refusal:
+                kinds[name] = "rightly refused" if exact is None else "refused"
+                cause = families.UNSOLVABLE.get(family)
+                if name == "pyricc" and cause and getattr(refusal, "cause", None) != cause:
+                    faults.append(f"wrong cause: {refusal}")
+                continue
+        with np.errstate(all="ignore"):
+            error = np.inf if exact is None else oracle.relative_error(getattr(answer, "X", answer), exact)
+        kinds[name] = "exact" if error <= 1e-15 else "close" if error <= 1e-9 else "silently wrong"
+        if caught and exact is not None and kinds[name] != "exact":
+            kinds[name] = "warned"
+        if name == "pyricc" and not error <= max(1e-15, 10 * answer.error_estimate):
+            faults.append(f"error {error:.1e}, estimated as {answer.error_estimate:.1e}")
+    label = f"problem {index} ({family.__name__}, {'dare' if discrete else 'care'})"
+    if kinds["pyricc"] not in ("exact", "rightly refused"):
+        print(f"{label}: {kinds['pyricc']}", file=sys.stderr)
+    return kinds, [f"{label}: {fault}" for fault in faults]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=20_000)
+    parser.add_argument("--first", type=int, default=0, help="the index of the first problem")
+    options = parser.parse_args()
+    counts: dict[str, Counter[str]] = {name: Counter() for name in SOLVERS}
+    faults: list[str] = []
+    indices = range(options.first, options.first + options.count)
+    with threadpoolctl.threadpool_limits(1), multiprocessing.Pool() as pool:
+        for kinds, found in pool.imap(run_one, indices, chunksize=20):
+            faults += found
+            for name, kind in kinds.items():
+                counts[name][kind] += 1
+
+    print(f"| | {' | '.join(KINDS)} |\n|---|{'---:|' * len(KINDS)}")
+    for name, count in counts.items():
+        print(f"| {name} | {' | '.join(str(count[kind]) for kind in KINDS)} |")
+    ours = counts["pyricc"]
+    share = ours["exact"] / (options.count - ours["rightly refused"])
+    print(f"pyricc is exact on {share:.3%} of the solvable problems", *faults, sep="\n")
+    return int(bool(faults) or ours["silently wrong"] > 0 or share < 0.995)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

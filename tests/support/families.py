@@ -1,0 +1,250 @@
+"""Seeded families of Riccati problems, from easy to hopeless.
+
+Each takes a generator and a time domain and returns the arguments of care or dare. Those in
+UNSOLVABLE are built from small integers, so that they have no solution exactly.
+"""
+
+import zlib
+
+import numpy as np
+import scipy.linalg
+
+
+def generator(*seed):
+    return np.random.default_rng(zlib.crc32(repr(seed).encode()))
+
+
+def symmetric(matrix):
+    return (matrix + matrix.conj().T) / 2
+
+
+def definite(rng, n):
+    factor = rng.normal(size=(n, n))
+    return symmetric(factor @ factor.T / n + 0.1 * np.eye(n))
+
+
+def orthogonal(rng, n):
+    return np.linalg.qr(rng.normal(size=(n, n)))[0]
+
+
+def ordinary(rng, discrete, n=None, m=None):
+    n = n or rng.integers(1, 11)
+    m = m or rng.integers(1, n + 1)
+    A = rng.normal(size=(n, n)) / np.sqrt(n) * (1.2 if discrete else 1)
+    return {"A": A, "B": rng.normal(size=(n, m)), "Q": definite(rng, n), "R": definite(rng, m)}
+
+
+def in_units(problem, d):
+    return problem | {
+        "A": problem["A"] * d[:, None] / d,
+        "B": problem["B"] * d[:, None],
+        "Q": symmetric(problem["Q"] / d[:, None] / d),
+    }
+
+
+def mixed_units(rng, discrete, n=None):
+    problem = ordinary(rng, discrete, n)
+    return in_units(problem, 10.0 ** rng.permutation(np.linspace(-6, 6, len(problem["A"]))))
+
+
+def extreme_weights(rng, discrete, n=None):
+    problem = ordinary(rng, discrete, n)
+    problem["Q"] *= 10.0 ** rng.uniform(-12, 12)
+    problem["R"] *= 10.0 ** rng.uniform(-12, 12)
+    return problem
+
+
+def nearly_singular_r(rng, discrete, n=None):
+    problem = ordinary(rng, discrete, n or rng.integers(3, 9), rng.integers(2, 4))
+    m = len(problem["R"])
+    U = orthogonal(rng, m)
+    return problem | {"R": symmetric(U * np.logspace(0, -rng.uniform(6, 14), m) @ U.T)}
+
+
+def cross_term(rng, discrete, n=None):
+    problem = ordinary(rng, discrete, n)
+    n, m = problem["B"].shape
+    cost = definite(rng, n + m)
+    return problem | {"Q": cost[:n, :n], "S": cost[:n, n:], "R": cost[n:, n:]}
+
+
+def descriptor(rng, discrete, n=None):
+    problem = ordinary(rng, discrete, n)
+    n = len(problem["A"])
+    E = np.eye(n) + rng.normal(size=(n, n)) / (2 * np.sqrt(n))
+    rows, columns = 10.0 ** rng.uniform(-6, 6, (2, n))
+    return problem | {
+        "A": rows[:, None] * (E @ problem["A"]) * columns,
+        "B": rows[:, None] * (E @ problem["B"]),
+        "E": rows[:, None] * E * columns,
+        "Q": symmetric(problem["Q"] * columns * columns[:, None]),
+    }
+
+
+def ill_conditioned_e(rng, discrete, n=None):
+    problem = ordinary(rng, discrete, n or rng.integers(2, 7))
+    n = len(problem["A"])
+    sizes = np.logspace(0, -rng.uniform(1, 3 if discrete else 8), n)
+    return problem | {"E": orthogonal(rng, n) * sizes @ orthogonal(rng, n)}
+
+
+def sampled(problem, h):
+    n, m = problem["B"].shape
+    joint = scipy.linalg.expm(h * np.block([[problem["A"], problem["B"]], [np.zeros((m, n + m))]]))
+    return {"A": joint[:n, :n], "B": joint[:n, n:], "Q": h * problem["Q"], "R": h * problem["R"]}
+
+
+def fast_sampling(rng, discrete, n=None):
+    """Sample times down to 1e-8, or in continuous time a plant with such a range of speeds."""
+    problem = ordinary(rng, False, n)
+    if discrete:
+        return sampled(problem, 10.0 ** -rng.integers(2, 9))
+    speeds = np.logspace(0, rng.uniform(2, 8), len(problem["A"]))[:, None]
+    return problem | {"A": speeds * problem["A"], "B": speeds * problem["B"]}
+
+
+def undetectable(rng, discrete, n=None):
+    problem = ordinary(rng, discrete, n or rng.integers(2, 9))
+    n = len(problem["A"])
+    hidden = rng.integers(1, min(n, 3) + 1)
+    A, Q = problem["A"], problem["Q"]
+    A[hidden:, :hidden] = Q[:hidden] = Q[:, :hidden] = 0
+    A[:hidden, :hidden] = np.triu(A[:hidden, :hidden], 1) + np.diag(rng.uniform(1.1, 3, hidden))
+    if rng.random() < 0.5:
+        return problem
+    U = orthogonal(rng, n)
+    return problem | {"A": U @ A @ U.T, "Q": symmetric(U @ Q @ U.T)}
+
+
+def lightly_damped(rng, discrete, n=None):
+    modes = n // 2 if n else rng.integers(1, 6)
+    omega = np.sort(10.0 ** rng.uniform(0, 3, modes))
+    damping = 10.0 ** rng.uniform(-8, -2, modes)
+    A = np.block(
+        [[np.zeros((modes, modes)), np.eye(modes)], [-np.diag(omega**2), -np.diag(2 * damping * omega)]]
+    )
+    B = np.vstack([np.zeros((modes, 1)), rng.normal(size=(modes, 1))])
+    C = rng.normal(size=(1, 2 * modes)) * 10.0 ** rng.uniform(-4, 0)
+    problem = {"A": A, "B": B, "Q": symmetric(C.T @ C), "R": np.eye(1)}
+    return sampled(problem, 1 / omega[-1]) if discrete else problem
+
+
+def complex_data(rng, discrete, n=None):
+    problem = cross_term(rng, discrete, n or rng.integers(1, 7))
+    n, m = problem["B"].shape
+    factor = rng.normal(size=(n + m, n + m)) + 1j * rng.normal(size=(n + m, n + m))
+    cost = symmetric(factor @ factor.conj().T / (n + m) + 0.1 * np.eye(n + m))
+    return {
+        "A": (problem["A"] + 1j * rng.normal(size=(n, n)) / np.sqrt(n)) / 1.4,
+        "B": problem["B"] + 1j * rng.normal(size=(n, m)),
+        "Q": cost[:n, :n],
+        "S": cost[:n, n:],
+        "R": cost[n:, n:],
+    }
+
+
+def indefinite(rng, discrete, n=None):
+    """An H-infinity problem at a level that may or may not be feasible."""
+    problem = ordinary(rng, discrete, n or rng.integers(2, 8), rng.integers(2, 5))
+    R = np.eye(len(problem["R"]))
+    R[0, 0] = -(10.0 ** rng.uniform(0, 3))
+    return problem | {"R": R, "Q": problem["Q"] - 0.2 * rng.random() * np.eye(len(problem["A"]))}
+
+
+def singular_data(rng, discrete, n=None):
+    """A of low rank, and in discrete time R too."""
+    problem = ordinary(rng, discrete, n or rng.integers(2, 9))
+    problem["A"][:, rng.integers(len(problem["A"]))] = 0
+    if discrete:
+        free = rng.integers(1, len(problem["R"]) + 1)
+        problem["R"][:free] = problem["R"][:, :free] = 0
+    return problem
+
+
+def barely_controllable(rng, discrete, n=None):
+    """One input for many unstable modes, which makes X as large as 1e25."""
+    n = n or rng.integers(3, 9)
+    spread = 10.0 ** rng.uniform(-10 / n, 0)
+    U = orthogonal(rng, n)
+    A = U * (1.05 + spread * np.linspace(0, 1, n)) @ U.T
+    return {"A": A, "B": U @ rng.uniform(0.5, 1, (n, 1)), "Q": np.eye(n), "R": np.eye(1)}
+
+
+def integrator_chain(rng, discrete, n=None):
+    n = n or rng.integers(2, 17)
+    Q = np.zeros((n, n))
+    Q[0, 0] = 10.0 ** rng.uniform(-6, 6)
+    problem = {"A": np.eye(n, k=1), "B": np.eye(n)[:, -1:], "Q": Q, "R": np.eye(1)}
+    return sampled(problem, 10.0 ** rng.uniform(-2, 0)) if discrete else problem
+
+
+def near_boundary(rng, discrete, n=None):
+    """An undamped mode that the cost barely sees."""
+    problem, _ = _with_mode(rng, discrete, "undamped", seen=False)
+    problem["Q"] += 2.0 ** -rng.integers(10, 44) * np.eye(len(problem["A"]))
+    return problem
+
+
+def extreme_range(rng, discrete, n=None):
+    """Data near overflow or underflow."""
+    problem = ordinary(rng, discrete, n or rng.integers(1, 6))
+    cost, size = 10.0 ** rng.uniform(-200, 200), 10.0 ** rng.uniform(-45, 45)
+    return problem | {
+        "Q": problem["Q"] * cost,
+        "R": problem["R"] * cost * size**2,
+        "B": problem["B"] * size,
+    }
+
+
+def _with_mode(rng, discrete, kind, seen=True, reached=True):
+    """A plant with an exactly known mode, hidden by an integer change of basis."""
+    if kind == "unstable":
+        block = np.array([[rng.integers(9, 20) / 8]])
+    else:
+        level = float(discrete)
+        blocks = [[[level]], [[0.0, 1.0], [-1.0, 0.0]], [[level, 1.0], [0.0, level]]]
+        block = np.array(blocks[rng.integers(3)])
+    k, n = len(block), len(block) + rng.integers(1, 5)
+    A = rng.integers(-8, 9, (n, n)) / 8
+    B = rng.integers(1, 9, (n, n)) / 4 * np.eye(n) + np.triu(rng.integers(-4, 5, (n, n)), 1) / 4
+    C = np.eye(n)
+    A[:k, :k] = block
+    A[k:, :k] *= seen
+    A[:k, k:] *= reached
+    C[:, :k] *= seen
+    B[:k] *= reached
+    T = np.eye(n) + np.triu(rng.integers(-1, 2, (n, n)), 1)
+    T = T @ (np.eye(n) + np.tril(rng.integers(-1, 2, (n, n)), -1))
+    inverse = np.rint(np.linalg.inv(T))
+    C = C @ inverse
+    return {"A": T @ A @ inverse, "B": T @ B, "Q": C.T @ C, "R": np.eye(n)}, block
+
+
+def unstabilizable(rng, discrete):
+    return _with_mode(rng, discrete, rng.choice(["unstable", "undamped"]), reached=False)[0]
+
+
+def unseen_undamped(rng, discrete):
+    return _with_mode(rng, discrete, "undamped", seen=False)[0]
+
+
+SOLVABLE = (
+    ordinary,
+    mixed_units,
+    extreme_weights,
+    nearly_singular_r,
+    cross_term,
+    descriptor,
+    ill_conditioned_e,
+    fast_sampling,
+    undetectable,
+    lightly_damped,
+    complex_data,
+    singular_data,
+    barely_controllable,
+    integrator_chain,
+    near_boundary,
+    extreme_range,
+)
+UNSOLVABLE = {unstabilizable: "unstabilizable", unseen_undamped: "boundary"}
+ALL = (*SOLVABLE, indefinite, *UNSOLVABLE)
