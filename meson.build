@@ -5,7 +5,7 @@ project(
   version: '0.1.0',
   license: 'BSD-3-Clause',
   meson_version: '>=1.3.0',
-  default_options: ['buildtype=release', 'c_std=gnu11'],
+  default_options: ['buildtype=release', 'c_std=gnu11', 'b_lto=true'],
 )
 
 py = import('python').find_installation(pure: false)
@@ -48,6 +48,13 @@ forwarders = custom_target(
   output: 'forwarders.c',
   command: [py, '@INPUT@', '@OUTPUT@'],
 )
+# Apart from link-time optimization, since they do not declare Fortran's hidden string lengths.
+forwarder_library = static_library(
+  'forwarders',
+  forwarders,
+  include_directories: 'fortran/bindings',
+  c_args: '-fno-lto',
+)
 
 # Extended precision needs every rounding as written: no FMA contraction and no fast math.
 fortran_args = ['-ffp-contract=off', '-fno-fast-math', '-fopenmp', '-ffree-line-length-none']
@@ -66,11 +73,11 @@ endif
 
 py.extension_module(
   '_core',
-  [fortran_sources, bindings, wrappers[1], forwarders, 'fortran/bindings/host.c'],
+  [fortran_sources, bindings, wrappers[1], 'fortran/bindings/host.c'],
   include_directories: 'fortran/bindings',
   fortran_args: fortran_args,
   link_args: link_args,
-  link_whole: wrapper_library,
+  link_whole: [wrapper_library, forwarder_library],
   link_language: 'fortran',
   install: true,
   subdir: 'pyricc',

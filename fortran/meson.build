@@ -13,6 +13,7 @@ fortran_sources = files(
   'base/schur_qp.f90',
   'base/schur_types.f90',
   'base/statuses.f90',
+  'base/tiny_matrices.f90',
   'base/twofold.f90',
   'check/problem.f90',
   'check/requests.f90',
@@ -82,12 +83,14 @@ twins = {
   'sp': [
     'base/dense.f90',
     'base/inverse.f90',
+    'base/tiny_matrices.f90',
     'start/doubling.f90',
     'linear/smith.f90',
   ],
   'qp': [
     'base/dense.f90',
     'base/inverse.f90',
+    'base/tiny_matrices.f90',
     'base/patterns.f90',
     'base/schur_types.f90',
     'base/twofold.f90',

@@ -52,13 +52,13 @@ def poles(fields: Fields, record: Array) -> Array:
 def solutions(fields: Fields, records: Array) -> Array:
     n = fields.n
     start = HEADER + 2 * n
-    return records[:, start : start + n * n].reshape(len(records), n, n)
+    return records[..., start : start + n * n].reshape(*records.shape[:-1], n, n)
 
 
 def gains(fields: Fields, records: Array) -> Array:
     n, m = fields.n, fields.m
     start = HEADER + n * (2 + n)
-    return records[:, start : start + m * n].reshape(len(records), m, n)
+    return records[..., start : start + m * n].reshape(*records.shape[:-1], m, n)
 
 
 def iterates(fields: Fields, record: Array) -> Array:

@@ -132,9 +132,10 @@ def solve(
         and (plan := _plan(discrete, A.shape, B.shape, Q.shape, R is None or R.shape))
     ):
         fields, encoded, width, identity = plan
-        packed = np.concatenate((A, B, Q, identity if R is None else R), axis=None)
-        records = _records.solve_stack(packed, NO_GUESS, encoded, 0.0, width).T
-        request = Request(fields, packed[None])
+        data = A.tobytes() + B.tobytes() + Q.tobytes() + (identity if R is None else R.tobytes())
+        packed = np.ndarray((1, len(data) // 8), _DOUBLE, data)
+        records = _records.solve_stack(packed.T, NO_GUESS, encoded, 0.0, width).T
+        request = tuple.__new__(Request, (fields, packed, (), NO_GUESS, 0.0))
         if records.item(_records.STATUS) or records.item(_records.ERROR) > WARNING_LEVEL:
             judge(request, records, masking=False)
         return Solution(request, records)
@@ -246,7 +247,7 @@ def _are_defaults(options: tuple[Any, ...]) -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def _plan(discrete: bool, *shapes: Any) -> tuple[Fields, Array, int, Array] | None:
+def _plan(discrete: bool, *shapes: Any) -> tuple[Fields, Array, int, bytes] | None:
     """What the short path needs, if these are the shapes of one small problem."""
     a, b, q, r = shapes
     if len(b) != 2 or not 0 < min(b) <= max(b) <= _SMALL:
@@ -255,4 +256,4 @@ def _plan(discrete: bool, *shapes: Any) -> tuple[Fields, Array, int, Array] | No
     if not (a == q == (n, n) and r in (True, (m, m))):
         return None
     fields = Fields(n, m, discrete)
-    return fields, encode(fields), _records.width(fields), np.eye(m)
+    return fields, encode(fields), _records.width(fields), np.eye(m).tobytes()

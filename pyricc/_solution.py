@@ -12,7 +12,7 @@ from ._arrays import Array
 from ._diagnosis import explain
 from ._errors import InputError, show
 from ._history import replay
-from ._request import METHODS, Request
+from ._request import METHODS, Fields, Request
 from ._status import Status
 
 _Value = TypeVar("_Value")
@@ -47,12 +47,12 @@ class Solution:
     @_on_first_use
     def X(self) -> Array:
         """The solution."""
-        return self._matrices(_records.solutions(self._request.fields, self._records))
+        return self._matrices(_records.solutions)
 
     @_on_first_use
     def gain(self) -> Array:
         """The K of the feedback u = -Kx."""
-        return self._matrices(_records.gains(self._request.fields, self._records))
+        return self._matrices(_records.gains)
 
     @_on_first_use
     def poles(self) -> Array:
@@ -176,11 +176,10 @@ class Solution:
     def _solved(self) -> Array:
         return np.flatnonzero(self._records[:, _records.STATUS] == Status.SUCCESS)
 
-    def _matrices(self, flat: Array) -> Array:
-        request = self._request
-        if not request.stack:
-            return request.as_given(flat[0])
-        return request.as_given(flat.reshape(request.stack + flat.shape[1:]))
+    def _matrices(self, part: Callable[[Fields, Array], Array]) -> Array:
+        request, records = self._request, self._records
+        stacked = records.reshape(*request.stack, records.shape[1]) if request.stack else records[0]
+        return request.as_given(part(request.fields, stacked))
 
     def _shaped(self, values: Array) -> Any:
         return values.reshape(self._request.stack) if self._request.stack else values.item(0)

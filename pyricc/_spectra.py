@@ -11,8 +11,8 @@ from ._request import Request
 def poles(request: Request, record: Array) -> Array:
     """The closed-loop poles of one solved problem, the slowest first."""
     fields = request.fields
-    X = _records.solutions(fields, record[None])[0]
-    K = _records.gains(fields, record[None])[0]
+    X = _records.solutions(fields, record)
+    K = _records.gains(fields, record)
     values = _records.poles(fields, record)
     if fields.n > 0 and np.isnan(values[0]):
         values = _core.analysis_calls.closed_loop_poles(*request.arguments, X, np.append(K, 0.0))

@@ -3,6 +3,7 @@
 !> `ops` is two letters, one per factor: "N" takes it as it is and "T" transposed.
 module dense_dp
    use backend_dp, only: wp, gemm
+   use tiny_matrices_dp, only: multiply_tiny, tiny_order
    implicit none
    private
    public :: multiply, multiply_upper, multiply_symmetric, times, congruence
@@ -21,10 +22,15 @@ contains
       real(wp), intent(inout), contiguous :: c(:, :)
       real(wp), intent(in), optional :: alpha, beta
 
-      if (size(c) == 0) return
-      call gemm(ops(1:1), ops(2:2), size(c, 1), size(c, 2), inner_size(ops, a), &
-                or_else(alpha, 1.0_wp), a, max(1, size(a, 1)), b, max(1, size(b, 1)), &
-                or_else(beta, 0.0_wp), c, size(c, 1))
+      associate (m => size(c, 1), n => size(c, 2), k => inner_size(ops, a))
+         if (max(m, n, k) <= tiny_order .and. k > 0) then
+            call multiply_tiny(ops(1:1) == "T", ops(2:2) == "T", m, n, k, or_else(alpha, 1.0_wp), &
+                               a, b, or_else(beta, 0.0_wp), c)
+         else if (min(m, n) > 0) then
+            call gemm(ops(1:1), ops(2:2), m, n, k, or_else(alpha, 1.0_wp), a, max(1, size(a, 1)), &
+                      b, max(1, size(b, 1)), or_else(beta, 0.0_wp), c, m)
+         end if
+      end associate
    end subroutine multiply
 
    !> As `multiply`, but only the upper triangle of the square C is sure to be computed.
@@ -72,8 +78,16 @@ contains
       real(wp), intent(inout), contiguous :: c(:, :)
       real(wp), intent(in), optional :: alpha, beta
 
-      call multiply_upper(ops, a, b, c, alpha, beta)
-      call mirror_upper(c)
+      if (size(c, 1) == 4 .and. inner_size(ops, a) == 4) then
+         call multiply_tiny(ops(1:1) == "T", ops(2:2) == "T", 4, 4, 4, or_else(alpha, 1.0_wp), a, &
+                            b, or_else(beta, 0.0_wp), c)
+         c(2:4, 1) = [c(1, 2), c(1, 3), c(1, 4)]
+         c(3:4, 2) = [c(2, 3), c(2, 4)]
+         c(4, 3) = c(3, 4)
+      else
+         call multiply_upper(ops, a, b, c, alpha, beta)
+         call mirror_upper(c)
+      end if
    end subroutine multiply_symmetric
 
    !> op(A) op(B), for code where a temporary does not matter.
@@ -114,16 +128,13 @@ contains
    real(wp) function sum_of_squares(a, length) result(total)
       integer, intent(in) :: length
       real(wp), intent(in) :: a(length)
-      integer, parameter :: lanes = 8
-      real(wp) :: partial(lanes)
       integer :: i
 
-      ! Independent partial sums vectorize without leave to reorder arithmetic.
-      partial = 0
-      do i = 1, length - lanes + 1, lanes
-         partial = partial + a(i:i + lanes - 1)**2
+      total = 0
+      !$omp simd reduction(+:total)
+      do i = 1, length
+         total = total + a(i)**2
       end do
-      total = sum(partial) + sum(a(length - mod(length, lanes) + 1:)**2)
    end function sum_of_squares
 
    logical function all_finite(a)

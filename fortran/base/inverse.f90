@@ -5,6 +5,7 @@
 module inverse_dp
    use backend_dp, only: wp, gemm
    use dense_dp, only: all_finite, frobenius
+   use tiny_matrices_dp, only: invert_tiny, tiny_order
    implicit none
    private
    public :: invert, invert_if_regular
@@ -24,6 +25,11 @@ contains
       n = size(a, 1)
       ok = .true.
       if (present(log_det)) log_det = 0
+      if (n <= tiny_order .and. .not. present(log_det)) then
+         call invert_tiny(n, a, ok)
+         if (ok) return
+         ok = .true.
+      end if
       if (n <= small) then
          block
             integer :: pivots(small)
@@ -69,19 +75,9 @@ contains
       integer, intent(out) :: pivots(n)
       logical, intent(inout) :: ok
       real(wp), intent(inout), optional :: log_det
-      real(wp) :: held
-      integer :: i, j
 
       call eliminate(1, n)
-      if (.not. ok) return
-      do j = n, 1, -1
-         if (pivots(j) == j) cycle
-         do i = 1, n
-            held = a(i, j)
-            a(i, j) = a(i, pivots(j))
-            a(i, pivots(j)) = held
-         end do
-      end do
+      if (ok) call undo_exchanges(n, a, pivots)
 
    contains
 
@@ -119,8 +115,26 @@ contains
       end subroutine transform
    end subroutine invert_with
 
+   !> Exchanged rows of a matrix are exchanged columns of its inverse.
+   pure subroutine undo_exchanges(n, a, pivots)
+      integer, value :: n
+      real(wp), intent(inout) :: a(n, n)
+      integer, intent(in) :: pivots(n)
+      real(wp) :: held
+      integer :: i, j
+
+      do j = n, 1, -1
+         if (pivots(j) == j) cycle
+         do i = 1, n
+            held = a(i, j)
+            a(i, j) = a(i, pivots(j))
+            a(i, pivots(j)) = held
+         end do
+      end do
+   end subroutine undo_exchanges
+
    subroutine eliminate_panel(n, width, offset, a, pivots, ok, log_det)
-      integer, intent(in) :: n, width, offset
+      integer, value :: n, width, offset
       real(wp), intent(inout) :: a(n, width)
       integer, intent(inout) :: pivots(n)
       logical, intent(inout) :: ok

@@ -1,11 +1,12 @@
 !> Refines and certifies a start the quick way, which is enough for all but hard problems.
 module quick_finish
+   use dense_dp, only: frobenius
    use fast_equation, only: fast_riccati_equation
    use kinds, only: dp
    use outcomes, only: certified, outcome, unknown
    use polish_dp, only: publish
    use problem_dp, only: riccati_problem
-   use refinement_dp, only: goal, refine
+   use refinement_dp, only: noise_goal, refine
    use requests, only: request
    use twofold_dp, only: plain, set_twofold
    use unit_systems, only: units
@@ -32,7 +33,7 @@ contains
       type(outcome), intent(inout) :: answer
       logical, intent(out) :: done
       type(fast_riccati_equation) :: eq
-      real(dp), allocatable :: x(:, :, :)
+      real(dp), allocatable :: x(:, :, :), start_gain(:, :)
       real(dp) :: error
 
       done = .false.
@@ -40,12 +41,22 @@ contains
       call eq%set_up(p, u, asked)
       eq%single = single
       eq%hasty = .true.
-      eq%max_steps = merge(8, 1, asked%refine)
       eq%max_drift = merge(1e-4_dp, 1e-7_dp, single)
       allocate (x(p%n, p%n, 2))
       call set_twofold(x, start)
-      call refine(eq, x, merge(plain, eq%level_for(0.0_dp), rough .or. .not. asked%refine), error)
-      if (.not. (error <= merge(4*goal, 1e-6_dp, asked%refine) .and. eq%last_move <= 0.01_dp)) return
+      if (.not. asked%refine) then
+         eq%max_steps = 1
+         call refine(eq, x, plain, error)
+         if (.not. error <= 1e-6_dp) return
+         start_gain = eq%f%k(:, :, 1)
+         if (eq%last_move > 0.25_dp) call set_twofold(x, start)
+      end if
+      if (asked%refine .or. eq%last_move > 0.25_dp) then
+         eq%max_steps = 8
+         call refine(eq, x, merge(plain, eq%level_for(0.0_dp), rough), error)
+         if (.not. (error <= 2*noise_goal .and. eq%last_move <= 0.01_dp)) return
+         if (.not. asked%refine .and. frobenius(x(:, :, 1) - start) > 1e-8_dp*frobenius(start)) return
+      end if
       if (eq%total_move > 0.25_dp) then
          call eq%linearize(done)
          if (.not. done) return
@@ -59,7 +70,7 @@ contains
          call publish(x(:, :, 1), eq%dk, u, error, answer)
       else
          x(:, :, 1) = start
-         call publish(x(:, :, 1), eq%f%k(:, :, 1), u, error, answer)
+         call publish(x(:, :, 1), start_gain, u, error, answer)
          answer%error = unknown
       end if
    end subroutine finish_quickly

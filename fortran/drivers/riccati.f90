@@ -56,6 +56,7 @@ contains
          answer%start%method = merge(method_doubling, asked%method, asked%method == method_auto)
          return
       end if
+      if (asked%n >= single_from) call keep_work_arrays_mapped(asked%n)
       call prepare(packed, guess, asked, work)
       if (asked%method == method_auto) then
          call try_in_turn(work, answer)
@@ -76,6 +77,16 @@ contains
       end if
       call conclude(work, answer)
    end subroutine solve_riccati
+
+   !> glibc returns freed memory to the system, to be faulted in again by the next array, unless it
+   !> has seen a block of about that size. Showing it one, untouched, saves up to a tenth of the time.
+   subroutine keep_work_arrays_mapped(n)
+      integer, intent(in) :: n
+      integer, parameter :: largest_that_counts = 4000000
+      real(dp), allocatable, volatile :: reserve(:)
+
+      allocate (reserve(min(20*min(n, 1000)**2, largest_that_counts)))
+   end subroutine keep_work_arrays_mapped
 
    !> The problem in the units that suit it, or without `balance` as it was given.
    subroutine load(packed, asked, balance, p, u)
@@ -133,7 +144,9 @@ contains
       do rung = 1, size(ladder)
          if (work%asked%has_selection .and. ladder(rung)%method == method_doubling) cycle
          if (ladder(rung)%single) then
-            if (work%p%n < single_from .or. work%asked%anti .or. .not. work%asked%refine) cycle
+            ! In continuous time, the corrections that a rough start needs eat up the gain.
+            if (work%p%n < single_from .or. .not. work%p%discrete) cycle
+            if (work%asked%anti .or. .not. work%asked%refine) cycle
          end if
          call attempt(ladder(rung), work, answer)
          if (answer%verdict == certified .or. .not. worth_going_on(work)) return

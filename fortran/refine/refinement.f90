@@ -13,6 +13,8 @@ module refinement_dp
 
    !> Refinement ends when the error left is this small: about a hundredth of the last bit.
    real(wp), parameter, public :: goal = 2.0_wp**(-59)
+   !> The noise of a residual is overestimated, by a factor of 25 or more, and may be larger.
+   real(wp), parameter, public :: noise_goal = 16*goal
 
    type, public, abstract :: equation
       !> Rows and columns times these are in the caller's units, but for a common factor.
@@ -21,6 +23,8 @@ module refinement_dp
       real(wp) :: terms = 0, noise_gain = huge(1.0_wp)
       !> A bound on the relative error of the last correction; 1 if none is known.
       real(wp) :: contraction = 1
+      !> The error that the rounding of the last correction's effect would put into X.
+      real(wp) :: update_noise = huge(1.0_wp)
       !> The size of corrections beyond which the derivative is factored anew.
       real(wp) :: max_drift = huge(1.0_wp)
       integer :: max_steps = 50
@@ -94,11 +98,13 @@ contains
          call eq%correct(d)
          if (.not. frobenius(d) <= huge(d)) exit
 
-         ! While corrections shrink, the current X is the best one and needs no copy.
-         if (eq%relative_size(d, x(:, :, 1)) >= least .and. .not. allocated(best)) best = x
          call add_matrix(x, d)
          x_norm = frobenius(x(:, :, 1))
          change = eq%relative_size(d, x(:, :, 1), reach)
+         if (change >= least .and. .not. allocated(best)) then
+            best = x
+            call add_matrix(best, -d)
+         end if
          drift = drift + min(change, 1.0_wp)
          if (x_norm > 0 .and. x_norm < 1e-10_wp*first_norm) then
             ! No relative test is ever met on the way to X = 0, so go there and look.
@@ -108,18 +114,19 @@ contains
          end if
 
          reach = min(eq%noise_gain, sqrt(huge(x)))*reach*eq%terms/max(x_norm, sqrt(tiny(x)))
+         eq%update_noise = merge(reach*change*epsilon(x), huge(x), change < 1e-3_wp)
          noise = 0
          if (level /= compensated .or. eq%hasty) then
             noise = reach*product_error(level, max(size(x, 1), size(x, 2)))
          end if
          rate = min(1.0_wp, eq%contraction)
-         if (eq%hasty .and. step > 1 .and. change <= 1e-11_wp) rate = min(rate, 4*change/previous)
+         if (eq%hasty .and. step > 1 .and. change <= 1e-11_wp) rate = min(rate, 2*change/previous)
          if (change < least) then
             stalls = merge(0, stalls + 1, change < 0.95_wp*least)
             least = change
             error = change*rate + noise
             if (allocated(best)) deallocate (best)
-            if (change*rate <= goal .and. (noise <= goal .or. level == compensated)) exit
+            if (change*rate <= goal .and. (noise <= noise_goal .or. level == compensated)) exit
          else if (least < 1e-3_wp) then
             stalls = stalls + 1
             error = max(error, min(change, 100*least))
@@ -142,7 +149,7 @@ contains
 
       n = max(size(eq%row_weight), size(eq%column_weight))
       do level = merge(compensated, one_slice, n < smallest_sliced), compensated - 1
-         if (reach*product_error(level, n) <= goal) return
+         if (reach*product_error(level, n) <= noise_goal) return
       end do
    end function level_for
 

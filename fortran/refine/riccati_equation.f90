@@ -46,15 +46,18 @@ contains
       integer, intent(in) :: level
       real(wp), intent(out), contiguous :: residual(:, :)
       logical, intent(out) :: ok
-      real(wp) :: loop, root_n
+      real(wp) :: loop, gain, root_n, root_m
 
       call evaluate(eq%p, x, level, eq%f, residual, ok)
       if (.not. ok) return
       root_n = sqrt(real(eq%p%n, wp))
-      loop = (frobenius(eq%p%a) + frobenius(eq%f%closed_loop))/root_n
+      root_m = sqrt(real(max(1, eq%p%m), wp))
+      gain = frobenius(eq%f%k(:, :, 1))
+      loop = (frobenius(eq%p%a) + frobenius(eq%p%b)*gain/root_m)/root_n
+      if (allocated(eq%p%g)) loop = loop + frobenius(eq%p%g)*frobenius(x(:, :, 1))/eq%p%n
       if (eq%p%discrete) loop = 1 + loop**2
-      eq%terms = loop*frobenius(x(:, :, 1))
-      if (allocated(eq%p%s)) eq%terms = eq%terms + frobenius(eq%p%s)*frobenius(eq%f%k(:, :, 1))
+      eq%terms = loop*frobenius(x(:, :, 1)) + frobenius(eq%p%r)*gain**2/(root_m*root_n)
+      if (allocated(eq%p%s)) eq%terms = eq%terms + frobenius(eq%p%s)*gain/root_m
    end subroutine residual_of
 
    !> Not `ok` if a pole is clearly on the wrong side: Newton would head for another solution.

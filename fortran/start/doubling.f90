@@ -132,15 +132,15 @@ contains
       call add_to_diagonal(a, 1.0_wp)
    end subroutine cayley_map
 
-   !> The geometric mean of the slow poles, taken to be like those of A, and the fast ones, whose
+   !> The geometric mean of the slow poles, taken to be half those of A, and the fast ones, whose
    !> squares add up to trace(A^2 + GQ).
    real(wp) function cayley_shift(a, g, q) result(shift)
       real(wp), intent(in), contiguous :: a(:, :), g(:, :), q(:, :)
-      real(wp) :: slow, fast
+      real(wp) :: typical, fast
 
-      slow = frobenius(a)/sqrt(real(size(a, 1), wp))
-      fast = hypot(slow, sqrt(abs(sum(g*q))/size(a, 1)))
-      shift = sqrt(max(slow, 1e-4_wp*fast))*sqrt(fast)
-      if (.not. shift > 0) shift = 1
+      typical = frobenius(a)/sqrt(real(size(a, 1), wp))
+      fast = sqrt(typical**2 + abs(sum(g*q))/size(a, 1))
+      shift = sqrt(max(typical/2, 1e-4_wp*fast))*sqrt(fast)
+      if (.not. (shift > 0 .and. shift <= huge(shift))) shift = 1
    end function cayley_shift
 end module doubling_dp

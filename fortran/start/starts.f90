@@ -4,7 +4,7 @@ module starts
    use choices, only: choice
    use dense_dp, only: frobenius, symmetrize
    use doubling_dp, only: cayley_map, run_doubling
-   use doubling_sp, only: single_cayley_map => cayley_map, single_doubling => run_doubling
+   use doubling_sp, only: single_doubling => run_doubling
    use exponential, only: davison_maki, exponential_map, longest_step
    use kinds, only: dp, sp
    use newton, only: run_newton
@@ -134,7 +134,7 @@ contains
       real(dp) :: foresight
 
       ! Refinement makes the last iteration needless, and the one that only confirms it.
-      foresight = merge(1e-14_dp, 0.0_dp, asked%refine)
+      foresight = merge(3e-11_dp, 0.0_dp, asked%refine)
       status = success
       if (how%method /= method_doubling) call to_continuous(form, status)
       if (status /= success) return
@@ -166,7 +166,7 @@ contains
       end select
    end subroutine iterative_start
 
-   !> Doubling at twice the speed, to the few digits that single precision has.
+   !> Discrete doubling at twice the speed, to the few digits that single precision has.
    subroutine rough_doubling(asked, form, y, report, status)
       type(request), intent(in) :: asked
       type(standard_form), intent(inout) :: form
@@ -180,10 +180,7 @@ contains
       h = real(form%q, sp)
       deallocate (form%a, form%g, form%q)
       call report%watch%begin(asked, 1e-6_dp, 12)
-      status = success
-      if (.not. form%discrete) call single_cayley_map(a, g, h, status)
-      if (status == success) call single_doubling(a, g, h, report%watch, 1e-6_dp, report%change, &
-                                                  status)
+      call single_doubling(a, g, h, report%watch, 1e-6_dp, report%change, status)
       if (status == success) y = real(h, dp)
    end subroutine rough_doubling
 
