@@ -24,6 +24,7 @@ fortran_sources = files(
   'scale/unit_systems.f90',
   'start/choices.f90',
   'start/doubling.f90',
+  'start/low_rank.f90',
   'start/exponential.f90',
   'start/monitors.f90',
   'start/newton.f90',
@@ -85,6 +86,7 @@ twins = {
     'base/inverse.f90',
     'base/tiny_matrices.f90',
     'start/doubling.f90',
+    'start/low_rank.f90',
     'linear/smith.f90',
   ],
   'qp': [
@@ -97,6 +99,7 @@ twins = {
     'check/problem.f90',
     'scale/rescale.f90',
     'start/doubling.f90',
+    'start/low_rank.f90',
     'start/standard_form.f90',
     'refine/linear_equation.f90',
     'refine/refinement.f90',

@@ -82,10 +82,11 @@ contains
       report%method = method_doubling
       y = form%q
       status = success
-      if (.not. form%discrete) call cayley_map(form%a, form%g, y, status)
+      if (.not. form%discrete) call cayley_map(form%a, form%g, form%factors, y, status)
       if (status /= success) return
       call report%watch%begin(request(history=history), real(epsilon(y), dp), max_iter)
-      call run_doubling(form%a, form%g, y, report%watch, 1e-30_dp, report%change, status)
+      call run_doubling(form%a, form%g, form%factors, y, report%watch, 1e-30_dp, report%change, &
+                        status)
       status = merge(success, no_convergence, report%change <= 1e-3_dp)
    end subroutine doubling_start
 

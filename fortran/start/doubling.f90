@@ -8,6 +8,7 @@ module doubling_dp
                        transpose_into
    use inverse_dp, only: invert
    use kinds, only: dp
+   use low_rank_dp, only: factored, low_rank_cayley, low_rank_step
    use monitors, only: monitor
    use statuses, only: breakdown, success
    implicit none
@@ -19,8 +20,10 @@ contains
    !> Doubles until H changes by less than the monitor's tolerance, or is expected to change by
    !> less than `foresight` next time. `change` is the relative error left, roughly. On failure H
    !> is the iterate that changed least, which is all that a marginal problem offers.
-   subroutine run_doubling(a, g, h, watch, foresight, change, status)
+   !> G is read from its `factors` as long as it has any.
+   subroutine run_doubling(a, g, factors, h, watch, foresight, change, status)
       real(wp), intent(inout), contiguous :: a(:, :), g(:, :), h(:, :)
+      type(factored), intent(inout) :: factors
       type(monitor), intent(inout) :: watch
       real(dp), intent(in) :: foresight
       real(dp), intent(out) :: change
@@ -29,14 +32,19 @@ contains
       real(wp), allocatable :: work(:, :, :), best(:, :)
       real(dp) :: previous, least, expected
       integer :: i
-      logical :: ok
+      logical :: ok, thin
 
       allocate (work(size(a, 1), size(a, 1), 4))
       previous = 0
       least = 1
       change = 1
       do while (watch%proceed(status))
-         call double_weight(a, g, h, work, ok)
+         thin = allocated(factors%b)
+         if (thin) then
+            call low_rank_step(a, g, factors, h, work, ok)
+         else
+            call double_weight(a, g, h, work, ok)
+         end if
          change = real(frobenius(work(:, :, 4))/max(frobenius(h), tiny(h)), dp)
          if (.not. (ok .and. change <= huge(change))) then
             status = breakdown
@@ -59,7 +67,7 @@ contains
             best = h
          end if
          previous = change
-         call double_dynamics(a, g, work)
+         if (.not. thin) call double_dynamics(a, g, work)
       end do
       change = least
       if (allocated(best)) h = best
@@ -95,7 +103,8 @@ contains
 
    !> Replaces a continuous equation by a discrete one with the same Y. With F = A - shift I and
    !> W = F' + Q F^-1 G, it is (I + 2 shift W^-T, 2 shift F^-1 G W^-1, 2 shift W^-1 Q F^-1).
-   subroutine cayley_map(a, g, q, status)
+   subroutine cayley_map(a, g, factors, q, status)
+      type(factored), intent(inout) :: factors
       real(wp), intent(inout), contiguous :: a(:, :), g(:, :), q(:, :)
       integer, intent(out) :: status
       integer, parameter :: max_shifts = 8
@@ -115,6 +124,7 @@ contains
          call invert(work(:, :, 1), ok)
          nearness = shift*frobenius(work(:, :, 1))/sqrt(real(n, wp))
          if (ok .and. (nearness <= 4*trial .or. trial == max_shifts)) then
+            if (allocated(factors%b)) exit
             call multiply("NN", work(:, :, 1), g, work(:, :, 2))
             call multiply("NN", q, work(:, :, 2), work(:, :, 3), beta=1.0_wp)
             call invert(work(:, :, 3), ok)
@@ -122,8 +132,9 @@ contains
          end if
          shift = 1.618_wp*shift
       end do
+      if (ok .and. allocated(factors%b)) call low_rank_cayley(work(:, :, 1), shift, a, factors, q, ok)
       status = merge(success, breakdown, ok)
-      if (.not. ok) return
+      if (allocated(factors%b) .or. .not. ok) return
       call multiply_symmetric("NN", work(:, :, 2), work(:, :, 3), g, 2*shift)
       call multiply("NN", q, work(:, :, 1), work(:, :, 2))
       call multiply_symmetric("NN", work(:, :, 3), work(:, :, 2), q, 2*shift)

@@ -6,6 +6,7 @@ module standard_form_dp
    use dense_dp, only: add_to_diagonal, all_finite, congruence, frobenius, identity, multiply, &
                        multiply_symmetric, symmetrize, times
    use inverse_dp, only: invert, invert_if_regular
+   use low_rank_dp, only: factored, rank_is_low
    use problem_dp, only: riccati_problem
    use residual_dp, only: evaluate, feedback
    use statuses, only: breakdown, singular_a, singular_e, singular_r, success
@@ -18,6 +19,8 @@ module standard_form_dp
    type, public :: standard_form
       logical :: discrete = .false., reversed = .false.
       real(wp), allocatable :: a(:, :), g(:, :), q(:, :)
+      !> Those of G, if its rank is low.
+      type(factored) :: factors
       real(wp), allocatable :: e_inverse(:, :), centre(:, :)
       !> A and Q before discrete time was reversed.
       real(wp), allocatable :: forward_a(:, :), forward_q(:, :)
@@ -58,6 +61,10 @@ contains
       if (allocated(p%s) .and. .not. present(centre)) then
          call multiply("NT", weighted_b, p%s, form%a, -1.0_wp, 1.0_wp)
          form%q = form%q - congruence("N", p%s, weight_inverse)
+      end if
+      if (rank_is_low(p%n, p%m) .and. p%m > 0 .and. .not. allocated(p%g)) then
+         form%factors = factored(p%b, weight_inverse)
+         if (allocated(p%e)) form%factors%b = times("NN", form%e_inverse, p%b)
       end if
       if (allocated(p%e)) then
          form%a = times("NN", form%e_inverse, form%a)
@@ -169,6 +176,7 @@ contains
       status = success
       if (.not. form%discrete) return
       form%discrete = .false.
+      form%factors = factored()
       associate (n => size(form%a, 1))
          call hamiltonian(form, difference)
          total = difference

@@ -7,6 +7,8 @@ module starts
    use doubling_sp, only: single_doubling => run_doubling
    use exponential, only: davison_maki, exponential_map, longest_step
    use kinds, only: dp, sp
+   use low_rank_dp, only: factored
+   use low_rank_sp, only: single_factored => factored
    use newton, only: run_newton
    use outcomes, only: start_report
    use problem_dp, only: riccati_problem
@@ -146,14 +148,16 @@ contains
          end if
          call move_alloc(form%q, y)
          call report%watch%begin(asked, 4*eps, 64)
-         if (.not. form%discrete) call cayley_map(form%a, form%g, y, status)
+         if (.not. form%discrete) call cayley_map(form%a, form%g, form%factors, y, status)
          if (status == success) then
-            call run_doubling(form%a, form%g, y, report%watch, foresight, report%change, status)
+            call run_doubling(form%a, form%g, form%factors, y, report%watch, foresight, &
+                              report%change, status)
          end if
       case (method_doubling_exp)
          call report%watch%begin(asked, 4*eps, 64)
          call exponential_map(form, longest_step(form), a, g, y)
-         call run_doubling(a, g, y, report%watch, foresight, report%change, status)
+         form%factors = factored()
+         call run_doubling(a, g, form%factors, y, report%watch, foresight, report%change, status)
       case (method_davison_maki)
          call report%watch%begin(asked, 1e-13_dp, 2000)
          call davison_maki(form, report%watch, y, status)
@@ -174,13 +178,17 @@ contains
       type(start_report), intent(inout) :: report
       integer, intent(out) :: status
       real(sp), allocatable :: a(:, :), g(:, :), h(:, :)
+      type(single_factored) :: factors
 
+      if (allocated(form%factors%b)) then
+         factors = single_factored(real(form%factors%b, sp), real(form%factors%w, sp))
+      end if
       a = real(form%a, sp)
       g = real(form%g, sp)
       h = real(form%q, sp)
       deallocate (form%a, form%g, form%q)
       call report%watch%begin(asked, 1e-6_dp, 12)
-      call single_doubling(a, g, h, report%watch, 1e-6_dp, report%change, status)
+      call single_doubling(a, g, factors, h, report%watch, 1e-6_dp, report%change, status)
       if (status == success) y = real(h, dp)
    end subroutine rough_doubling
 
