@@ -7,12 +7,14 @@ pyricc.eispack has the routines of Laub's 1979 pipeline.
 """
 
 from . import eispack, linalg, matlab
+from ._compare import compare
 from ._design import dlqe, dlqr, lqe, lqr
 from ._errors import AccuracyWarning, ConvergenceError, InputError, NoSolutionError
 from ._flow import riccati_flow
 from ._h_infinity import hinf_care
 from ._linear import dlyap, dlyapchol, lyap, lyapchol, sylvester
 from ._nonsymmetric import nonsymmetric_riccati
+from ._reproduce import reproduce
 from ._riccati import care, dare
 from ._solution import Solution
 from ._spectral import polynomial_spectral_factor, spectral_factor
@@ -27,6 +29,7 @@ __all__ = [
     "NoSolutionError",
     "Solution",
     "care",
+    "compare",
     "dare",
     "dlqe",
     "dlqr",
@@ -44,6 +47,7 @@ __all__ = [
     "matlab",
     "nonsymmetric_riccati",
     "polynomial_spectral_factor",
+    "reproduce",
     "riccati_flow",
     "spectral_factor",
     "sylvester",

@@ -122,7 +122,7 @@ def _bind(
 ) -> tuple[bool, list[Matrix], Matrix]:
     """The time domain, the plant's matrices followed by Q, R and N, and a descriptor's E."""
     E = None
-    if args and (system := _state_space(args[0])) is not None:
+    if args and (system := state_space(args[0])) is not None:
         sampled = _is_sampled(system)
         if discrete and sampled is False:
             raise InputError(f"sys must have a sample time for {name}; use {name[1:]}")
@@ -139,7 +139,7 @@ def _bind(
     return discrete, [given.get(key) for key in names], E
 
 
-def _state_space(value: Any) -> Any:
+def state_space(value: Any) -> Any:
     """The value if it is a model of python-control or scipy.signal, known by its attributes."""
     if not hasattr(value, "dt") or hasattr(value, "dtype"):
         return None

@@ -123,7 +123,7 @@ def unstabilizable(request: Request, slack: float = 1.0) -> NoSolutionError | No
         return None
     if modes.size == 0:
         return None
-    undamped = _on_boundary(modes, request)
+    undamped = on_boundary(modes, request)
     kind = "undamped" if undamped.all() else "stable" if fields.anti else "unstable"
     how = "cannot be reached" if slack == 1 else "cannot be reached, but for rounding errors,"
     goal = "anti-stabilizing" if fields.anti else "stabilizing"
@@ -144,7 +144,7 @@ def _why_none(request: Request, record: Array) -> Exception:
             "not_finite",
             request.guesses[0].copy().view(complex)[: request.order],
         )
-    if fields.discrete and _has_dependent_columns(np.vstack([data[name] for name in "BSR"])):
+    if fields.discrete and has_idle_input(request):
         return NoSolutionError(
             "the pencil is singular: some combination of the inputs has neither an effect nor a "
             "cost, so the gain is not determined. Remove that input, or give it a cost in R",
@@ -208,7 +208,7 @@ def _boundary(request: Request, values: Array, is_marginal: bool) -> NoSolutionE
             "boundary",
             modes,
         )
-    near = _on_boundary(values, request, values)
+    near = on_boundary(values, request, values)
     if is_marginal and not near.any():
         distance = np.nan_to_num(boundary_distance(values, fields.discrete), nan=np.inf)
         near = distance <= 2 * distance.min()
@@ -245,11 +245,11 @@ def _unseen_undamped_modes(request: Request) -> tuple[Array, tuple[Array, Array,
         modes = unreachable_modes(adjoint(A), Q, E, request.fields.discrete).conj()
     except np.linalg.LinAlgError:
         return None
-    modes = modes[_on_boundary(modes, request)]
+    modes = modes[on_boundary(modes, request)]
     return (modes, (adjoint(A), Q, E)) if modes.size else None
 
 
-def _on_boundary(values: Array, request: Request, beside: Array | None = None) -> Array:
+def on_boundary(values: Array, request: Request, beside: Array | None = None) -> Array:
     """Rounding splits a double eigenvalue on the boundary by about 1e-8 of its own size."""
     if request.fields.discrete:
         return boundary_distance(values, True) <= 1e-7
@@ -293,6 +293,12 @@ def _plus_minus(text: str) -> str:
         if text[at] == "+" and text[at - 1] != "e":
             return f"{text[:at]} +/- {text[at + 1 :]}"
     return f"+/-{text}"
+
+
+def has_idle_input(request: Request) -> bool:
+    """Whether some combination of the inputs has neither an effect nor a cost."""
+    data = request.matrices()
+    return _has_dependent_columns(np.vstack([data[name] for name in "BSR"]))
 
 
 def _has_dependent_columns(matrix: Array) -> bool:

@@ -153,6 +153,13 @@ def solve_shaped(
     discrete: bool, matrices: dict[str, Any], options: Options, offsets: tuple[int, ...] = ()
 ) -> Solution:
     """`offsets` is the place of this stack in a larger one."""
+    request = request_for(discrete, matrices, options)
+    records = _records.solve(request)
+    judge(request, records, options.errors == "mask", offsets)
+    return Solution(request, records)
+
+
+def request_for(discrete: bool, matrices: dict[str, Any], options: Options) -> Request:
     request = pack(discrete, matrices)._replace(tol=options.tol or 0.0)
     request = request.changed(
         method=METHODS.index(options.method),
@@ -164,9 +171,7 @@ def solve_shaped(
     )
     if options.select is not None:
         request = with_selection(request.changed(has_x0=False), options.select)
-    records = _records.solve(request)
-    judge(request, records, options.errors == "mask", offsets)
-    return Solution(request, records)
+    return request
 
 
 def judge(request: Request, records: Array, masking: bool, offsets: tuple[int, ...] = ()) -> None:

@@ -18,6 +18,18 @@ from ._status import Status
 _Value = TypeVar("_Value")
 
 
+def relative_residual(request: Request, X: Array) -> float:
+    """`Solution.residual` for any X, which is embedded if the request is."""
+    norm, terms = _core.analysis_calls.residual_norms(*request.arguments, X) if X.size else (0, 1)
+    return norm / terms if norm else 0.0
+
+
+def relative_distance(X: Array, exact: Array) -> float:
+    unit = abs(exact).max(initial=0) or abs(X).max(initial=0) or 1.0
+    with np.errstate(all="ignore"):
+        return float(np.linalg.norm(X / unit - exact / unit) / max(np.linalg.norm(exact / unit), 1))
+
+
 class _on_first_use(Generic[_Value]):
     """functools.cached_property without its lock, which costs as much as a small solve."""
 
@@ -66,12 +78,7 @@ class Solution:
     @_on_first_use
     def residual(self) -> Any:
         """The norm of the residual of X, over the sum of the norms of the equation's terms."""
-
-        def relative(request: Request, X: Array) -> float:
-            norm, terms = _core.analysis_calls.residual_norms(*request.arguments, X)
-            return norm / terms if norm else 0.0
-
-        return self._measure(relative)
+        return self._measure(relative_residual)
 
     @_on_first_use
     def error_estimate(self) -> Any:
@@ -81,8 +88,7 @@ class Solution:
             request = self._request.one(k).by_default_method()
             exact = _records.solve(request)
             X, best = (_records.solutions(request.fields, r)[0] for r in (self._records[[k]], exact))
-            unit = abs(best).max() or abs(X).max() or 1.0
-            distance = np.linalg.norm(X / unit - best / unit) / max(np.linalg.norm(best / unit), 1)
+            distance = relative_distance(X, best)
             errors[k] = np.nan_to_num(distance + exact[0, _records.ERROR], nan=np.inf)
         return self._shaped(errors)
 

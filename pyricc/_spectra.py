@@ -23,8 +23,11 @@ def poles(request: Request, record: Array) -> Array:
             if "G" in data:
                 loop += data["G"] @ request.as_given(X) @ data["E"]
             values = _own_half(values, np.linalg.solve(data["E"], loop))
-    speed = -abs(values) if fields.discrete else -values.real
-    return values[np.lexsort((-values.imag, speed))]
+    return slowest_first(values, fields.discrete)
+
+
+def slowest_first(values: Array, discrete: bool) -> Array:
+    return values[np.lexsort((-values.imag, -abs(values) if discrete else -values.real))]
 
 
 def _own_half(values: Array, matrix: Array) -> Array:
@@ -41,12 +44,27 @@ def pencil_eigenvalues(request: Request) -> tuple[Array, bool]:
     """The 2n eigenvalues of the Hamiltonian or symplectic pencil, and whether it is regular."""
     values, regular = _core.analysis_calls.pencil_eigenvalues(*request.arguments, request.fields.n)
     if request.fields.embedded:
-        values = _complex_pencil_eigenvalues(request)
+        # The embedding mixes them with their conjugates.
+        pencil = _pencil(request)
+        with np.errstate(all="ignore"):
+            values = scipy.linalg.eigvals(*pencil) if pencil else values[: 2 * request.order]
     return values, bool(regular)
 
 
-def _complex_pencil_eigenvalues(request: Request) -> Array:
-    """The embedding would mix these with their conjugates."""
+def stable_basis(request: Request) -> Array | None:
+    """An orthonormal basis of the pencil's stable subspace, which may exist where X does not."""
+    side = ("ouc", "iuc") if request.fields.discrete else ("rhp", "lhp")
+    pencil = _pencil(request)
+    try:
+        with np.errstate(all="ignore"):
+            form = pencil and scipy.linalg.ordqz(*pencil, sort=side[not request.fields.anti])
+    except ValueError:
+        return None
+    return form[-1][:, : request.order] if form else None
+
+
+def _pencil(request: Request) -> tuple[Array, Array] | None:
+    """That of fortran/start/qz_method.f90, in the caller's numbers; None if it overflows."""
     data = request.matrices()
     A, B, Q, R, S, E = (data[name] for name in "ABQRSE")
     n, m = B.shape
@@ -60,9 +78,7 @@ def _complex_pencil_eigenvalues(request: Request) -> Array:
     with np.errstate(all="ignore"):
         rest = adjoint(np.linalg.qr(np.vstack([B, -S, R]), mode="complete")[0][:, m:])
         M, L = rest @ M, rest @ L
-        if not (np.isfinite(M).all() and np.isfinite(L).all()):
-            return np.full(2 * n, complex(np.nan))
-        return scipy.linalg.eigvals(M, L)
+    return (M, L) if np.isfinite(M).all() and np.isfinite(L).all() else None
 
 
 def boundary_distance(values: Array, discrete: bool) -> Array:

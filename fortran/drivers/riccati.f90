@@ -132,9 +132,11 @@ contains
                                               recipe(method_qz), &
                                               recipe(method_doubling, off_centre=.true.)]
       integer :: rung
-      logical :: done
+      logical :: done, rough_pays
 
-      if (allocated(work%x0) .and. work%asked%refine) then
+      ! In continuous time, the corrections that a rough start needs eat up what it saves.
+      rough_pays = work%asked%refine .and. (work%p%discrete .or. work%p%n < single_from)
+      if (allocated(work%x0) .and. rough_pays) then
          call finish_quickly(work%p, work%u, work%asked, work%x0, .true., &
                              work%p%n >= single_from, answer, done)
          answer%start%method = method_newton
@@ -144,9 +146,7 @@ contains
       do rung = 1, size(ladder)
          if (work%asked%has_selection .and. ladder(rung)%method == method_doubling) cycle
          if (ladder(rung)%single) then
-            ! In continuous time, the corrections that a rough start needs eat up the gain.
-            if (work%p%n < single_from .or. .not. work%p%discrete) cycle
-            if (work%asked%anti .or. .not. work%asked%refine) cycle
+            if (work%p%n < single_from .or. work%asked%anti .or. .not. rough_pays) cycle
          end if
          call attempt(ladder(rung), work, answer)
          if (answer%verdict == certified .or. .not. worth_going_on(work)) return

@@ -31,7 +31,7 @@ contains
       real(dp), allocatable :: pair(:, :, :), residual(:, :), d(:, :)
       real(dp) :: t, norm, previous, change, attainable
       integer :: crawls
-      logical :: ok, restart
+      logical :: ok, restart, stuck
 
       allocate (pair(eq%p%n, eq%p%n, 2), residual(eq%p%n, eq%p%n))
       status = bad_guess
@@ -52,7 +52,8 @@ contains
          call move_to(x + t*d)
          if (line_search .and. .not. restart) call back_off()
          if (.not. ok) exit
-         if (line_search .and. change < 1e-6_dp .and. norm >= previous .and. watch%count > 1) then
+         stuck = change < 1e-2_dp .and. norm >= previous .and. watch%count > 1 .and. .not. restart
+         if (line_search .and. stuck) then
             watch%count = watch%count - 1
             return
          end if
@@ -64,10 +65,13 @@ contains
             if (change <= epsilon(x)) return
          else
             if (watch%settled(change, 2)) return
-            if (change < 1e-6_dp .and. attainable == 0) then
-               attainable = min(1e-6_dp, epsilon(x)*condition_number(eq%p, u, x, eq%f, .false.))
+            ! The condition number is often far too large, so it counts only near the end.
+            if (stuck .or. change < 1e-6_dp) then
+               if (attainable == 0) then
+                  attainable = epsilon(x)*condition_number(eq%p, u, x, eq%f, .false.)
+               end if
+               if (change <= attainable) return
             end if
-            if (change <= attainable) return
          end if
          ! With an indefinite quadratic term, an iterate may fail to stabilize and yet lead on.
          call eq%linearize(ok)

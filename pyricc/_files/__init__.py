@@ -1,0 +1,1 @@
+"""Problems in .mat, Octave text and .npz files, and results in .mat and .npz files."""

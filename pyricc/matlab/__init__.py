@@ -1,0 +1,29 @@
+"""MATLAB's functions, with MATLAB's arguments, options, outputs and ways of failing.
+
+    X, L, G = care(A, B, Q, R)
+    X, K, L, info = icare(A, B, Q, R, [], [], [], "anti", nargout=4)
+
+Python cannot see how many outputs a caller wants, so `nargout` says it. With nargout=1 the result
+is the array itself. Poles are flat arrays, and an empty result has size 0.
+"""
+
+from ._others import dlqe, dlqr, dlyap, dlyapchol, lqe, lqr, lyap, lyapchol, sylvester
+from ._riccati import care, dare, gcare, gdare, icare, idare
+
+__all__ = [
+    "care",
+    "dare",
+    "dlqe",
+    "dlqr",
+    "dlyap",
+    "dlyapchol",
+    "gcare",
+    "gdare",
+    "icare",
+    "idare",
+    "lqe",
+    "lqr",
+    "lyap",
+    "lyapchol",
+    "sylvester",
+]

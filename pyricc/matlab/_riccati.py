@@ -1,0 +1,215 @@
+"""The six Riccati solvers."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _core, _records, _spectra
+from .._arrays import Array, Matrix
+from .._diagnosis import has_idle_input, on_boundary
+from .._errors import WARNING_LEVEL, ConvergenceError, InputError, NoSolutionError, warn
+from .._request import Request, shaped_matrices
+from .._riccati import Options, judge, request_for
+from .._solution import Solution
+from .._status import Status
+from ._calls import bind, expand_scalars, first, output_count
+from ._pencils import from_pencil
+
+_NEW_OPTIONS = ("anti", "noscaling", "nobalance", "report")
+_OLD_OPTIONS = (*_NEW_OPTIONS, "factor", "implicit")
+_INACCURATE, _NOT_FINITE, _BOUNDARY, _SINGULAR_PENCIL = 1, 2, 3, 4
+
+
+class Info(NamedTuple):
+    """With Dx = diag(Sx) and Dr = diag(Sr), X = Dx V U^-1 Dx E^-1 and K = -Dr W U^-1 Dx.
+
+    [U; V; W] has orthonormal columns. Report is 0 if solved, 1 if inaccurate, 2 if X is not
+    finite, 3 if eigenvalues lie on the stability boundary, and 4 if the pencil is singular.
+    """
+
+    Sx: Array
+    Sr: Array
+    U: Array
+    V: Array
+    W: Array
+    Report: int
+
+
+def care(*args: Any, nargout: int | None = None, **named: Matrix) -> Any:
+    """X, L, G, report = care(A, B, Q, R, S, E, options): solution, poles, gain and report.
+
+    Failure raises, unless the report is asked for by nargout=4 or "report". It is then -1 for
+    eigenvalues on the stability boundary and -2 for no finite X, and otherwise the relative
+    residual. With "factor" the outputs are X1, X2, D, L, where X = D X2 X1^-1 D.
+    """
+    given, options = bind("care", "A B Q R S E", _OLD_OPTIONS, args, named)
+    return _classic(False, expand_scalars(given), options, nargout)
+
+
+def dare(*args: Any, nargout: int | None = None, **named: Matrix) -> Any:
+    """X, L, G, report = dare(A, B, Q, R, S, E, options): `care` in discrete time."""
+    given, options = bind("dare", "A B Q R S E", _OLD_OPTIONS, args, named)
+    return _classic(True, expand_scalars(given), options, nargout)
+
+
+def icare(*args: Any, nargout: int | None = None, **named: Matrix) -> Any:
+    """X, K, L, info = icare(A, B, Q, R, S, E, G, options): solution, gain, poles and `Info`.
+
+    If there is no solution, X and K are empty, with a warning unless info is asked for.
+    """
+    given, options = bind("icare", "A B Q R S E G", _NEW_OPTIONS, args, named)
+    return _implicit(False, expand_scalars(given), options, nargout)
+
+
+def idare(*args: Any, nargout: int | None = None, **named: Matrix) -> Any:
+    """X, K, L, info = idare(A, B, Q, R, S, E, options): `icare` in discrete time."""
+    given, options = bind("idare", "A B Q R S E", _NEW_OPTIONS, args, named)
+    return _implicit(True, expand_scalars(given), options, nargout)
+
+
+def gcare(*args: Any, nargout: int = 3, **named: Matrix) -> Any:
+    """X, L, report = gcare(H, J, ns, options), for H = [A F B; -Q -A' -S; S' B' R] and
+    J = blkdiag(E, E', 0). The report is 0, or as in `care`; without it, failure raises."""
+    return _generalized(False, *bind("gcare", "H J ns", _OLD_OPTIONS, args, named), nargout)
+
+
+def gdare(*args: Any, nargout: int = 3, **named: Matrix) -> Any:
+    """X, L, report = gdare(H, J, ns, options), for H = [A 0 B; -Q E' -S; S' 0 R] and
+    J = [E 0 0; 0 A' 0; 0 -B' 0]."""
+    return _generalized(True, *bind("gdare", "H J ns", _OLD_OPTIONS, args, named), nargout)
+
+
+def _classic(
+    discrete: bool, given: dict[str, Matrix], options: set[str], nargout: int | None
+) -> Any:
+    count = _count(nargout, options)
+    attempt = _Attempt(discrete, given, options)
+    if options & {"factor", "implicit"}:
+        return first(count, attempt.factors("implicit" in options))
+    attempt.require_solution(unless=count == 4 or "report" in options)
+    if count == 1:
+        return attempt.X
+    report = attempt.solution.residual if attempt.solution and count == 4 else attempt.old_code
+    return (attempt.X, attempt.poles(), attempt.K, report)[:count]
+
+
+def _generalized(discrete: bool, given: dict[str, Matrix], options: set[str], nargout: int) -> Any:
+    factored = bool(options & {"factor", "implicit"})
+    count = output_count(nargout, 4 if factored else 3)
+    attempt = _Attempt(discrete, from_pencil(discrete, **given), options)
+    if factored:
+        return first(count, attempt.factors("implicit" in options))
+    attempt.require_solution(unless=count == 3 or "report" in options)
+    return attempt.X if count == 1 else (attempt.X, attempt.poles(), attempt.old_code)[:count]
+
+
+def _implicit(
+    discrete: bool, given: dict[str, Matrix], options: set[str], nargout: int | None
+) -> Any:
+    count = _count(nargout, options)
+    attempt = _Attempt(discrete, given, options, has_code_4=True)
+    if count == 4:
+        return attempt.X, attempt.K, attempt.poles(), attempt.info()
+    attempt.warn_of_failure()
+    return (attempt.X, attempt.K, attempt.poles()) if count == 3 else first(count, (attempt.X, attempt.K))
+
+
+def _count(nargout: int | None, options: set[str]) -> int:
+    if nargout is None:
+        return 4 if options & {"report", "implicit"} else 3
+    return output_count(nargout, 4)
+
+
+class _Attempt:
+    """A solution, or the failure to find one, with what MATLAB reports about either."""
+
+    def __init__(
+        self, discrete: bool, given: dict[str, Matrix], options: set[str], has_code_4: bool = False
+    ) -> None:
+        matrices = shaped_matrices(*map(given.get, "ABQRSEG"))
+        for name, matrix in matrices.items():
+            if matrix.ndim > 2:
+                raise InputError(f"{name} must be one matrix; pyricc.care and dare take stacks")
+        balance = not options & {"noscaling", "nobalance"}
+        request = request_for(discrete, matrices, Options(balance=balance, anti="anti" in options))
+        records = _records.solve(request)
+        self.request = request
+        self.solution: Solution | None = None
+        self.failure: Exception | None = None
+        self.X, self.K = np.zeros((0, 0)), np.zeros((0, 0))
+        try:
+            judge(request, records, masking=False)
+        except InputError as error:
+            singular_r = records[0, _records.STATUS] == Status.SINGULAR_R
+            if not (has_code_4 and singular_r and has_idle_input(request)):
+                raise
+            self.failure, self.code = error, _SINGULAR_PENCIL
+        except (NoSolutionError, ConvergenceError) as error:
+            self.failure, self.code = error, _code(error, request)
+        else:
+            self.solution = Solution(request, records)
+            self.X, self.K = self.solution.X, self.solution.gain
+            self.code = _INACCURATE if self.solution.error_estimate > WARNING_LEVEL else 0
+
+    @property
+    def old_code(self) -> int:
+        return 0 if self.solution else -1 if self.code == _BOUNDARY else -2
+
+    def require_solution(self, unless: bool) -> None:
+        if self.failure and not unless:
+            raise self.failure
+
+    def warn_of_failure(self) -> None:
+        if self.failure:
+            warn(f"the result is empty: {self.failure}")
+
+    def poles(self) -> Array:
+        """Without a solution, the half of the pencil's eigenvalues that would have been those."""
+        if self.solution:
+            return self.solution.poles
+        fields, n = self.request.fields, self.request.order
+        values = _spectra.pencil_eigenvalues(self.request)[0]
+        values = _spectra.slowest_first(values, fields.discrete)
+        return values[:n] if fields.anti else values[n:]
+
+    def info(self) -> Info:
+        fields, n, data = self.request.fields, self.request.order, self.request.matrices()
+        m = data["B"].shape[1]
+        Sx, Sr = np.ones(n), np.ones(m)
+        if not (self.solution and n):
+            return Info(Sx, Sr, np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((0, 0)), self.code)
+        row, column, inputs, _ = _core.analysis_calls.scales(
+            *self.request.arguments, fields.n, fields.m
+        )
+        Sx, Sr = np.ldexp(Sx, -((row + column) // 2)[:n]), np.ldexp(Sr, inputs[:m])
+        with np.errstate(all="ignore"):
+            graph = [np.eye(n), self.X / Sx[:, None] @ (data["E"] / Sx), -self.K / Sr[:, None] / Sx]
+            basis = np.linalg.qr(np.vstack(graph))[0]
+        return Info(Sx, Sr, basis[:n], basis[n : 2 * n], basis[2 * n :], self.code)
+
+    def factors(self, implicit: bool) -> tuple[Any, ...]:
+        """X1, X2, D, L; or with `implicit`, X1, X2, L, report. X1 is singular if X is not finite."""
+        n = self.request.order
+        X1, X2, scales = np.eye(n), self.X, np.ones(n)
+        if self.solution and not implicit:
+            scales = self.info().Sx
+            X2 = self.X / scales / scales[:, None]
+        elif not self.solution:
+            basis = _spectra.stable_basis(self.request) if self.code == _NOT_FINITE else None
+            if basis is None:
+                if implicit:
+                    return self.X, self.X, self.poles(), self.old_code
+                self.warn_of_failure()
+                return self.X, self.X, self.X, np.zeros(0)
+            X1, X2 = self.request.matrices()["E"] @ basis[:n], basis[n:]
+        if implicit:
+            return X1, X2, self.poles(), self.old_code
+        return X1, X2, np.diag(scales), self.poles()
+
+
+def _code(error: Exception, request: Request) -> int:
+    if not isinstance(error, NoSolutionError):
+        return _NOT_FINITE
+    if error.cause == "unstabilizable" and on_boundary(error.modes, request).any():
+        return _BOUNDARY
+    return {"boundary": _BOUNDARY, "singular_pencil": _SINGULAR_PENCIL}.get(error.cause, _NOT_FINITE)
