@@ -40,7 +40,11 @@ def by_pyricc(problem: dict[str, Any], discrete: bool) -> pyricc.Solution:
     return (pyricc.dare if discrete else pyricc.care)(**problem)
 
 
-SOLVERS: dict[str, Callable[..., Any]] = {"pyricc": by_pyricc, "SciPy": by_scipy, "SLICOT": by_slicot}
+SOLVERS: dict[str, Callable[..., Any]] = {
+    "pyricc": by_pyricc,
+    "SciPy": by_scipy,
+    "SLICOT": by_slicot,
+}
 
 
 def run_one(index: int) -> tuple[dict[str, str], list[str]]:
@@ -49,7 +53,11 @@ def run_one(index: int) -> tuple[dict[str, str], list[str]]:
     discrete = index // len(families.ALL) % 2 == 1
     problem = family(families.generator("campaign", index), discrete)
     try:
-        exact = None if family in families.UNSOLVABLE else oracle.riccati(**problem, discrete=discrete)[0]
+        exact = (
+            None
+            if family in families.UNSOLVABLE
+            else oracle.riccati(**problem, discrete=discrete)[0]
+        )
     except oracle.NoSolution:
         exact = None
     kinds, faults = {}, []
@@ -67,7 +75,11 @@ def run_one(index: int) -> tuple[dict[str, str], list[str]]:
                     faults.append(f"wrong cause: {refusal}")
                 continue
         with np.errstate(all="ignore"):
-            error = np.inf if exact is None else oracle.relative_error(getattr(answer, "X", answer), exact)
+            error = (
+                np.inf
+                if exact is None
+                else oracle.relative_error(getattr(answer, "X", answer), exact)
+            )
         kinds[name] = "exact" if error <= 1e-15 else "close" if error <= 1e-9 else "silently wrong"
         if caught and exact is not None and kinds[name] != "exact":
             kinds[name] = "warned"

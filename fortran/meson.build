@@ -42,6 +42,7 @@ fortran_sources = files(
   'refine/riccati_equation.f90',
   'certify/certificate.f90',
   'certify/condition.f90',
+  'certify/obstacles.f90',
   'certify/outcomes.f90',
   'certify/staircase.f90',
   'linear/bartels_stewart.f90',

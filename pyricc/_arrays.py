@@ -135,7 +135,9 @@ def require_hermitian(name: str, matrix: Array, rounding: float = 2.0**-52) -> N
     """For a finite matrix that the Fortran does not get to check."""
     gap = abs(matrix / 2 - adjoint(matrix) / 2).max(initial=0)
     if gap > max(1e-12, 16 * len(matrix) * rounding) * abs(matrix).max(initial=0):
-        raise InputError(f"{name} must be symmetric, but it differs from its transpose by {2 * gap:.3g}")
+        raise InputError(
+            f"{name} must be symmetric, but it differs from its transpose by {2 * gap:.3g}"
+        )
 
 
 def embed(matrix: Array) -> Array:

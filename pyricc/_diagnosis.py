@@ -275,7 +275,9 @@ def _name_modes(
     states = [str(i) for i in np.flatnonzero(vector >= 0.4 * vector.max())]
     where = f"mostly state{'s' if len(states) > 1 else ''} {listing(states, 6)}"
     first, *others = _distinct(modes, request)
-    also = f", like {'those' if len(others) > 1 else 'that'} at {listing(others)}," if others else ""
+    also = (
+        f", like {'those' if len(others) > 1 else 'that'} at {listing(others)}," if others else ""
+    )
     return f"the {kind} mode at {first} ({where}){also}"
 
 
@@ -317,7 +319,9 @@ def _is_definite(data: dict[str, Array]) -> bool:
         size = np.sqrt(abs(matrix.diagonal()))
         size[size < 1e-150] = 1
         with np.errstate(all="ignore"):
-            level = np.clip(abs(matrix / size / size[:, None]), 0, 2) * np.exp(1j * np.angle(matrix))
+            level = np.clip(abs(matrix / size / size[:, None]), 0, 2) * np.exp(
+                1j * np.angle(matrix)
+            )
         if np.linalg.eigvalsh(level)[0] < -1e-12 * len(matrix):
             return False
     return True

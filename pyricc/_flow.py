@@ -76,7 +76,9 @@ def riccati_flow(
         if status != Status.SUCCESS:
             when = f"by t = {ascending[reached]:.6g}"
             if status == Status.NO_CONVERGENCE:
-                raise ConvergenceError(f"an unstable mode keeps doubling from getting anywhere {when}")
+                raise ConvergenceError(
+                    f"an unstable mode keeps doubling from getting anywhere {when}"
+                )
             raise input_fault(request, status) or NoSolutionError(
                 f"{_ENDS[Status(status)]} {when}; shorten the horizon, or change the weights",
                 "not_finite",

@@ -64,7 +64,8 @@ def solve_lazily(discrete: bool, given: dict[str, Any], options: Options) -> Laz
             raise InputError(f"{name} has chunks of unknown size; call compute_chunk_sizes")
     # Shapes are checked now, on stand-ins that take no memory.
     stand_ins = given | {
-        name: np.broadcast_to(np.zeros((), value.dtype), value.shape) for name, value in lazy.items()
+        name: np.broadcast_to(np.zeros((), value.dtype), value.shape)
+        for name, value in lazy.items()
     }
     x0 = stand_ins.pop("x0")
     matrices = with_guess(shaped_matrices(**stand_ins), x0)

@@ -53,7 +53,9 @@ def _available_bytes() -> float:
         address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
         if address_space != resource.RLIM_INFINITY:
             # Work arrays that are reserved and never touched count here too.
-            limits.append((address_space - 1024 * _number_after("VmSize:", "/proc/self/status")) / 2)
+            limits.append(
+                (address_space - 1024 * _number_after("VmSize:", "/proc/self/status")) / 2
+            )
     return max(0, min(limits))
 
 

@@ -123,7 +123,9 @@ def solve_linear(
     return _arrays.unembed(X) if embedded else np.ascontiguousarray(X)
 
 
-def _clash(discrete: bool, A: Array, L: Array | None, B: Array | None, M: Array | None) -> Exception:
+def _clash(
+    discrete: bool, A: Array, L: Array | None, B: Array | None, M: Array | None
+) -> Exception:
     """Name the two eigenvalues that come nearest to making the operator singular."""
     with np.errstate(all="ignore"):
         first = scipy.linalg.eigvals(A, L)

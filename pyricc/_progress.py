@@ -15,7 +15,12 @@ def with_progress(items: Collection[_Item], label: str, wanted: bool) -> Iterato
     try:
         for done, item in enumerate(items):
             bar = "#" * (_WIDTH * done // len(items))
-            print(f"\r{label} [{bar:{_WIDTH}}] {done}/{len(items)}", end="", file=sys.stderr, flush=True)
+            print(
+                f"\r{label} [{bar:{_WIDTH}}] {done}/{len(items)}",
+                end="",
+                file=sys.stderr,
+                flush=True,
+            )
             yield item
     finally:
         print("\r\033[K", end="", file=sys.stderr, flush=True)

@@ -12,7 +12,13 @@ import numpy as np
 from . import _arrays, _records
 from ._arrays import Array, Matrix
 from ._diagnosis import explain, unstabilizable
-from ._errors import WARNING_LEVEL, InputError, UnsuitableMethodError, name_slice, warn_if_inaccurate
+from ._errors import (
+    WARNING_LEVEL,
+    InputError,
+    UnsuitableMethodError,
+    name_slice,
+    warn_if_inaccurate,
+)
 from ._request import METHODS, NO_GUESS, Fields, Request, encode, pack, shaped_matrices
 from ._selection import Predicate, discard_strays, with_selection
 from ._solution import Solution

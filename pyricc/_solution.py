@@ -83,11 +83,15 @@ class Solution:
     @_on_first_use
     def error_estimate(self) -> Any:
         """How far X is from the exact solution of the given data: relative, Frobenius norm."""
-        errors = np.where(self._records[:, _records.STATUS], np.nan, self._records[:, _records.ERROR])
+        errors = np.where(
+            self._records[:, _records.STATUS], np.nan, self._records[:, _records.ERROR]
+        )
         for k in np.flatnonzero(errors < 0):
             request = self._request.one(k).by_default_method()
             exact = _records.solve(request)
-            X, best = (_records.solutions(request.fields, r)[0] for r in (self._records[[k]], exact))
+            X, best = (
+                _records.solutions(request.fields, r)[0] for r in (self._records[[k]], exact)
+            )
             distance = relative_distance(X, best)
             errors[k] = np.nan_to_num(distance + exact[0, _records.ERROR], nan=np.inf)
         return self._shaped(errors)

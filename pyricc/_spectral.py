@@ -19,7 +19,9 @@ from ._status import Status
 _MAX_ITER = 500
 
 
-def spectral_factor(A: Matrix, B: Matrix, C: Matrix, D: Matrix) -> tuple[Array, Array, Array, Array]:
+def spectral_factor(
+    A: Matrix, B: Matrix, C: Matrix, D: Matrix
+) -> tuple[Array, Array, Array, Array]:
     """(Aw, Bw, Cw, Dw) of the square, minimum-phase W with W(-s)'W(s) = G(s)G(-s)', where
     G(s) = C (sI - A)^-1 B + D (Benner, section 3).
 
@@ -33,7 +35,9 @@ def spectral_factor(A: Matrix, B: Matrix, C: Matrix, D: Matrix) -> tuple[Array, 
     A, B, C, D = _arrays.finite_matrices(A=A, B=B, C=C, D=D)
     modes = scipy.linalg.eigvals(A) if n else np.zeros(0)
     if (modes.real >= 0).any():
-        raise InputError(f"A must be stable, but has the eigenvalue {show(max(modes, key=np.real))}")
+        raise InputError(
+            f"A must be stable, but has the eigenvalue {show(max(modes, key=np.real))}"
+        )
     U, sizes, _ = np.linalg.svd(D, full_matrices=False)
     rank = int((sizes > max(D.shape) * np.finfo(float).eps * sizes.max(initial=0)).sum())
     if rank < len(D):
@@ -75,7 +79,9 @@ def polynomial_spectral_factor(
     # The Fortran takes ascending powers of s, or of 1/z. Scaling is by powers of two.
     half = given[n:] if discrete else given[::-2]
     if half[0] == 0 and not discrete and n > 0:
-        raise NoSolutionError("the spectrum is zero at s = 0, so no factor is stable", "boundary", [0])
+        raise NoSolutionError(
+            "the spectrum is zero at s = 0, so no factor is stable", "boundary", [0]
+        )
     if half[0] <= 0 or (not discrete and half[-1] * (-1) ** n <= 0):
         raise _not_positive()
     first, last = np.frexp(half[[0, -1]])[1]

@@ -30,7 +30,9 @@ def is_detectable(A: Matrix, C: Matrix, E: Matrix = None, *, discrete: bool = Fa
     C = np.zeros((0, n)) if _arrays.is_default("C", C) else C
     C = _arrays.shaped("C", C, None, n, f"to match the {n}x{n} A")
     A, C, E = _arrays.finite_matrices(A=given["A"], C=C, E=given.get("E"))
-    return is_stabilizable(adjoint(A), adjoint(C), E if E is None else adjoint(E), discrete=discrete)
+    return is_stabilizable(
+        adjoint(A), adjoint(C), E if E is None else adjoint(E), discrete=discrete
+    )
 
 
 def require_invertible(E: Array) -> None:

@@ -170,7 +170,9 @@ def solve(lu: _Matrix, pivots: _Matrix, B: _Matrix) -> _Array:
         raise InputError(f"pivots must be {n} row indices, as decomp returns them")
     X = _real("B", _arrays.shaped("B", B, n, None, f"to match the {n}x{n} lu"))
     if not lu.diagonal().all():
-        raise NoSolutionError("the matrix is singular: it has a zero pivot", "singular_operator", [0])
+        raise NoSolutionError(
+            "the matrix is singular: it has a zero pivot", "singular_operator", [0]
+        )
     if X.size:
         _calls.run_solve(lu, pivots.real.astype(_np.intc) + 1, X)
     return X[:, 0] if _np.ndim(B) == 1 and X.shape[1] == 1 else X

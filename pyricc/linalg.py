@@ -112,7 +112,9 @@ def _batched(solver: _Callable[..., _Array], matrices: dict[str, _Array], least:
     if dtype.char not in "fF":
         dtype = _np.dtype(complex if dtype.kind == "c" else float)
     if stack:
-        arrays = [_np.broadcast_to(_arrays.dense(m), stack + m.shape[-2:]) for m in matrices.values()]
+        arrays = [
+            _np.broadcast_to(_arrays.dense(m), stack + m.shape[-2:]) for m in matrices.values()
+        ]
     slices = []
     for index in _np.ndindex(stack):
         try:

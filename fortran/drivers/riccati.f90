@@ -4,6 +4,7 @@ module riccati
    use interrupts, only: stop_requested
    use kinds, only: dp
    use last_resort, only: polish_in_real128, solve_in_real128
+   use obstacles, only: is_hopeless
    use outcomes, only: certified, marginal, outcome, rejected, start_report
    use polish_dp, only: polish, publish
    use problem_dp, only: riccati_problem, unpack_problem
@@ -64,7 +65,7 @@ contains
          call attempt(recipe(asked%method), work, answer)
       end if
 
-      if (worth_going_on(work) .and. asked%is_small() .and. .not. answer%is_exact()) then
+      if (deserves_real128(work, answer)) then
          if (asked%method == method_auto .and. .not. asked%has_selection) then
             call solve_in_real128(packed, work%u, asked, answer)
          end if
@@ -250,6 +251,17 @@ contains
                        (work%p%discrete .or. work%status /= singular_r)
       if (worth_going_on) worth_going_on = .not. stop_requested()
    end function worth_going_on
+
+   logical function deserves_real128(work, answer) result(deserves)
+      type(job), intent(in) :: work
+      type(outcome), intent(in) :: answer
+
+      deserves = work%asked%is_small() .and. .not. answer%is_exact()
+      if (deserves) deserves = worth_going_on(work)
+      if (deserves .and. answer%verdict == rejected .and. .not. work%asked%has_selection) then
+         deserves = .not. is_hopeless(work%p, work%asked%anti)
+      end if
+   end function deserves_real128
 
    !> Sets the status of a failure, and puts the history in the caller's units.
    subroutine conclude(work, answer)

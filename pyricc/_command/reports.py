@@ -46,7 +46,9 @@ def run_compare(options: argparse.Namespace) -> Exit:
     else:
         table = [["problem", "solver", "difference", "residual", "error", "ms", ""]]
         for row in rows:
-            sizes = ["" if v is None else f"{v:.1e}" for v in (row.difference, row.residual, row.error)]
+            sizes = [
+                "" if v is None else f"{v:.1e}" for v in (row.difference, row.residual, row.error)
+            ]
             time = "" if row.seconds is None else f"{1e3 * row.seconds:.3f}"
             table.append([row.problem, row.solver, *sizes, time, row.note])
         _print_table(table)

@@ -119,7 +119,9 @@ def _compared(
         row = Comparison(name, solver, seconds=seconds, note=note)
         if X is not None:
             error = distance(X, exact)
-            residual = relative_residual(request, _arrays.embed(X) if request.fields.embedded else X)
+            residual = relative_residual(
+                request, _arrays.embed(X) if request.fields.embedded else X
+            )
             difference = None if solver == "pyricc" else distance(X, ours.X)
             row = row._replace(difference=difference, residual=residual, error=error)
             if error is not None and our_error > max(error, _ROUNDING):

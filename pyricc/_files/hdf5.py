@@ -9,7 +9,12 @@ import scipy.sparse
 from .._errors import InputError
 from .common import MATLAB_OBJECT, Unreadable, Variables, require_declared_size
 
-_NUMBERS = ("double", "single", "logical", *(f"{u}int{8 << k}" for u in ("", "u") for k in range(4)))
+_NUMBERS = (
+    "double",
+    "single",
+    "logical",
+    *(f"{u}int{8 << k}" for u in ("", "u") for k in range(4)),
+)
 _OTHERS = {"struct": Unreadable("a struct"), "cell": Unreadable("a cell array")}
 
 

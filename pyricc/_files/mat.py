@@ -56,7 +56,9 @@ def read_mat5(file: BinaryIO, wanted: Container[str]) -> Variables:
         if not _TEXT <= category < 16:
             found[name] = _NOT_MATRICES.get(category, MATLAB_OBJECT)
         elif name.lower() in wanted:
-            require_declared_size(name, struct.unpack(f"{order}{len(dimensions) // 4}i", dimensions))
+            require_declared_size(
+                name, struct.unpack(f"{order}{len(dimensions) // 4}i", dimensions)
+            )
             length = 8 + struct.unpack_from(order + "I", head, 4)[0]
             require_room(f"the variable {name}", length // 2)
             file.seek(start)

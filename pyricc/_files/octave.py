@@ -12,7 +12,9 @@ import scipy.sparse
 from .._errors import InputError
 from .common import Unreadable, Variables, require_declared_size, truncated
 
-_KEYWORD = re.compile(r"\s*[#%]\s*(name|type|rows|columns|ndims|nnz|length|elements|orient)\s*:(.*)")
+_KEYWORD = re.compile(
+    r"\s*[#%]\s*(name|type|rows|columns|ndims|nnz|length|elements|orient)\s*:(.*)"
+)
 _NUMERIC = re.compile(
     r"(sparse )?(float |u?int\d+ |bool )?(complex )?(diagonal |permutation )?(matrix|scalar)"
     r"|bool|(double_)?range|null_matrix"
@@ -71,7 +73,9 @@ def read_octave(data: bytes, wanted: Container[str]) -> Variables:
             raise
         except (ValueError, KeyError, IndexError, OverflowError) as error:
             detail = f"it has no {error}" if isinstance(error, KeyError) else error
-            raise InputError(f"the file is truncated or damaged in {record.name}: {detail}") from None
+            raise InputError(
+                f"the file is truncated or damaged in {record.name}: {detail}"
+            ) from None
     if members:
         raise truncated(f"inside {[*found][-1]}")
     return found

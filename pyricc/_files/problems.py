@@ -51,7 +51,9 @@ def read_problem(path: Path, discrete: bool | None, with_exact: bool = False) ->
         raise in_file_names(error, names) from None
     for key, matrix in matrices.items():
         if matrix.ndim > 2:
-            raise InputError(f"{names[key]} must be one matrix, not {_arrays.describe(matrix.shape)}")
+            raise InputError(
+                f"{names[key]} must be one matrix, not {_arrays.describe(matrix.shape)}"
+            )
     exact = _name_of("X", variables) if with_exact else None
     return Problem(
         matrices,

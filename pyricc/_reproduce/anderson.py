@@ -10,7 +10,15 @@ from .._solution import relative_distance
 from .._spectral import polynomial_spectral_factor
 from .rows import Sheet
 
-_METHODS = ("doubling", "doubling_exp", "davison_maki", "sign", "sign_blocks", "sign_sqrt", "newton")
+_METHODS = (
+    "doubling",
+    "doubling_exp",
+    "davison_maki",
+    "sign",
+    "sign_blocks",
+    "sign_sqrt",
+    "newton",
+)
 _NOTE = (
     "The order p in error(k + 1) = C error(k)^p, from the last three errors above 1e-12, on an "
     "unstable plant of four states. It must be at least 1.7; a linear method has 1."

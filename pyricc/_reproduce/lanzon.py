@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, hermitian
 from .._errors import NoSolutionError
 from .._h_infinity import hinf_care
 from .._linear import lyap
@@ -38,16 +38,22 @@ def _example_1(sheet: Sheet, example: dict[str, Any]) -> None:
     game, printed = Game(**arrays(example["data"])), example["printed"]
     raw = hinf_care(*game, tol=example["corrected"]["tol"], refine=False)
     X = hinf_care(*game).X
-    sheet.values("X", printed["X"], raw.X, _DECIMALS, refined=X)
+    # The printed X is that of a direct solver; the recursion is then measured against it.
+    direct = care(**game.equation(), method="qz", refine=False).X
+    sheet.values("X", printed["X"], direct, _DECIMALS, refined=X)
     sooner = hinf_care(*game, tol=printed["tol"], refine=False).iterations
     note = (
         f"The stated tolerance {printed['tol']} stops after {sooner} iterations. The printed count "
         f"and error belong to one such as {example['corrected']['tol']}."
     )
     count = printed["iterations"]
-    sheet.claim("iterations", count, raw.iterations, raw.iterations == count, status=MISPRINT, note=note)
+    sheet.claim(
+        "iterations", count, raw.iterations, raw.iterations == count, status=MISPRINT, note=note
+    )
     error = np.linalg.norm(raw.X - X, 2) / np.linalg.norm(X, 2)
-    sheet.values("error", printed["error"], error, 1e-3 * printed["error"], status=MISPRINT, note=note)
+    sheet.values(
+        "error", printed["error"], error, 1e-3 * printed["error"], status=MISPRINT, note=note
+    )
 
 
 def _example_3(sheet: Sheet, example: dict[str, Any]) -> None:
@@ -67,14 +73,18 @@ def _example_3(sheet: Sheet, example: dict[str, Any]) -> None:
     X = care(**game.equation(), method="schur", refine=False).X
     after = printed["rho_after_kleinman_steps"]
     for step in range(1, max(map(int, after)) + 1):
-        X = lyap(game.closed_loop(X).T, game.C.T @ game.C - X @ game.quadratic @ X)
+        X = lyap(game.closed_loop(X).T, hermitian(game.C.T @ game.C - X @ game.quadratic @ X))
         if str(step) in after:
-            why = "The reported divergence of Kleinman's steps does not occur."
+            why = "Kleinman's steps diverge as reported only if X is not kept symmetric."
             sheet.aside(f"rho(F), schur + {step} Kleinman", after[str(step)], game.rho(X), why)
 
 
 def _example_4(sheet: Sheet, example: dict[str, Any]) -> None:
-    game, printed, corrected = Game(**arrays(example["data"])), example["printed"], example["corrected"]
+    game, printed, corrected = (
+        Game(**arrays(example["data"])),
+        example["printed"],
+        example["corrected"],
+    )
     first = game.A, game.B2, game.C.T @ game.C
     P1 = care(*first, refine=False).X
     sheet.values("P1", printed["P1"], P1, _DECIMALS, refined=care(*first).X)
@@ -88,9 +98,13 @@ def _example_4(sheet: Sheet, example: dict[str, Any]) -> None:
         note="X(1, 1) is -0.5844, not -0.5744.",
     )
     ours = is_stabilizable(game.A + game.B1 @ game.B1.T @ P1, game.B2)
-    note = "The pair is controllable, so the paper's test never ends the run; a divergence guard does."
+    note = (
+        "The pair is controllable, so the paper's test never ends the run; a divergence guard does."
+    )
     agrees = ours == corrected["stabilizable"]
-    sheet.claim("stabilizable at P1", printed["stabilizable"], ours, agrees, status=MISPRINT, note=note)
+    sheet.claim(
+        "stabilizable at P1", printed["stabilizable"], ours, agrees, status=MISPRINT, note=note
+    )
     try:
         exists = hinf_care(*game, refine=False).ok
     except NoSolutionError as error:
@@ -105,12 +119,18 @@ def _example_5(sheet: Sheet, example: dict[str, Any]) -> None:
     for number, rival in enumerate(example["rivals"], 1):
         X, steps = np.array(rival["start"], float), 0
         while game.rho(X) >= printed["tol"] and steps < 50:
-            loop = game.closed_loop(X) if rival["method"] == "newton" else game.A - game.B2 @ game.B2.T @ X
+            loop = (
+                game.closed_loop(X)
+                if rival["method"] == "newton"
+                else game.A - game.B2 @ game.B2.T @ X
+            )
             X, steps = X + lyap(loop.T, game.residual(X)), steps + 1
         runs.append((f"run {number}, {rival['method'].title()}: ", rival, steps, X))
     for label, entry, steps, X in runs:
         printed, corrected = entry["printed"], entry.get("corrected", {})
-        sheet.claim(f"{label}iterations", printed["iterations"], steps, steps == printed["iterations"])
+        sheet.claim(
+            f"{label}iterations", printed["iterations"], steps, steps == printed["iterations"]
+        )
         # A residual is printed to two or three digits, and comes from rounded data.
         for key, name, ours, refined, tolerance in (
             ("X", "X", X, best, _DECIMALS),
@@ -118,7 +138,15 @@ def _example_5(sheet: Sheet, example: dict[str, Any]) -> None:
         ):
             right = corrected.get(key)
             note = "" if right is None else f"The data give {name} = {right}."
-            sheet.values(label + name, printed[key], ours, tolerance, refined=refined, corrected=right, note=note)
+            sheet.values(
+                label + name,
+                printed[key],
+                ours,
+                tolerance,
+                refined=refined,
+                corrected=right,
+                note=note,
+            )
 
 
 def _appendix_1(sheet: Sheet, example: dict[str, Any]) -> None:
@@ -129,7 +157,9 @@ def _appendix_1(sheet: Sheet, example: dict[str, Any]) -> None:
     def compare(quantity: str, theirs: list[Any], ours: Array, tolerance: Any) -> None:
         known = [k for k, value in enumerate(theirs) if value is not None]
         values = np.array([theirs[k] for k in known])
-        sheet.values(quantity, values, ours[known], tolerance(values), status=RECONSTRUCTED, note=note)
+        sheet.values(
+            quantity, values, ours[known], tolerance(values), status=RECONSTRUCTED, note=note
+        )
 
     for k, spectrum in enumerate(printed["spectra"], 1):
         spectrum = sorted(spectrum, key=lambda value: -value[0] if value else np.inf)
@@ -139,7 +169,9 @@ def _appendix_1(sheet: Sheet, example: dict[str, Any]) -> None:
     for k, extremes in enumerate(printed["extremes_of_Z_differences"]):
         if extremes:
             ours = np.linalg.eigvalsh(Z[k + 1] - Z[k])[[0, -1]]
-            compare(f"extreme eigenvalues of Z{k + 1} - Z{k}", extremes, ours, lambda v: 0.01 * abs(v))
+            compare(
+                f"extreme eigenvalues of Z{k + 1} - Z{k}", extremes, ours, lambda v: 0.01 * abs(v)
+            )
 
 
 def _appendix_2(sheet: Sheet, example: dict[str, Any]) -> None:

@@ -5,6 +5,7 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from .._arrays import Array
 from .._h_infinity import hinf_care
@@ -48,10 +49,9 @@ def _solvable_game(rng: np.random.Generator) -> tuple[Game, Array]:
     while True:
         n, m, p, r = rng.integers(1, 101, 4)
         game = Game(*(rng.normal(size=shape) for shape in ((n, n), (n, p), (n, r), (m, n))))
-        # Most draws fail, and the Hamiltonian's eigenvalues show that sooner than a diagnosis.
-        H = np.block([[game.A, game.quadratic], [-game.C.T @ game.C, -game.A.T]])
-        values = np.linalg.eigvals(H)
-        if (abs(values.real) < 1e-8 * abs(values).max()).any():
+        # Most draws fail, and this necessary condition on the Hamiltonian shows it soonest.
+        JH = np.block([[game.C.T @ game.C, game.A.T], [game.A, game.quadratic]])
+        if (scipy.linalg.eigvalsh(JH) < 0).sum() != n:
             continue
         solution = care(**game.equation(), errors="mask")
         if solution.ok and np.linalg.eigvalsh(solution.X)[0] >= 0:

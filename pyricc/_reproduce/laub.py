@@ -64,7 +64,9 @@ def _example_3(sheet: Sheet, example: dict[str, Any]) -> None:
 
 
 def _example_4(sheet: Sheet, example: dict[str, Any]) -> None:
-    def compare(quantity: str, printed: Any, part: Callable[[Solution], Array], mended: bool) -> None:
+    def compare(
+        quantity: str, printed: Any, part: Callable[[Solution], Array], mended: bool
+    ) -> None:
         sheet.values(
             f"N = {vehicles}: {quantity}",
             printed,
@@ -85,7 +87,9 @@ def _example_4(sheet: Sheet, example: dict[str, Any]) -> None:
                         _largest_residual(refined))  # fmt: skip
             continue
         ends = np.r_[:5, -5:0]
-        compare("first row", printed["first_row_ends"], lambda s, j=ends: s.X[0, j], vehicles == "20")  # type: ignore[misc]
+        compare(
+            "first row", printed["first_row_ends"], lambda s, j=ends: s.X[0, j], vehicles == "20"
+        )  # type: ignore[misc]
         compare("extreme poles", printed["extreme_poles"], lambda s: upper_poles(s.poles)[[0, -1]],
                 vehicles == "10")  # fmt: skip
 
@@ -130,8 +134,13 @@ def _example_6(sheet: Sheet, example: dict[str, Any]) -> None:
         plant = integrator_chain(n, q)
         raw, refined = both(plant)
         lost = (round(digits_lost(solution, math.sqrt(q))) for solution in (raw, refined))
-        sheet.aside(f"q = {q:g}: digits lost in x1n", printed["digits_lost"], next(lost), NOISE, next(lost))
-        sizes = {"largest_entry": (raw.X.max(), refined.X.max()), "cond_u11": (1 / raw.rcond_u11, None)}
+        sheet.aside(
+            f"q = {q:g}: digits lost in x1n", printed["digits_lost"], next(lost), NOISE, next(lost)
+        )
+        sizes = {
+            "largest_entry": (raw.X.max(), refined.X.max()),
+            "cond_u11": (1 / raw.rcond_u11, None),
+        }
         for name, (ours, best) in sizes.items():
             if name in printed:
                 quantity = f"q = {q:g}: order of {'cond(U11)' if best is None else 'largest entry'}"

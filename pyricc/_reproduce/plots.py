@@ -40,7 +40,9 @@ def _benner(axes: Any) -> None:
     histories = {
         f"{method}, alpha = {alpha}": [
             step.residual
-            for step in care(**benner.equation(data, alpha), method=method, x0=0.0, refine=False).history
+            for step in care(
+                **benner.equation(data, alpha), method=method, x0=0.0, refine=False
+            ).history
         ]
         for alpha in (2, 4, 6)
         for method in ("newton", "line_search")
@@ -61,14 +63,18 @@ def _poles(axes: Any) -> None:
     for vehicles, marker in ((20, "."), (10, "+"), (5, "x")):
         poles = laub.both(vehicle_string(vehicles))[0].poles
         axes.plot(poles.real, poles.imag, marker, label=f"{vehicles} vehicles")
-    axes.set(title="Laub, Example 4: closed-loop poles", xlabel="real part", ylabel="imaginary part")
+    axes.set(
+        title="Laub, Example 4: closed-loop poles", xlabel="real part", ylabel="imaginary part"
+    )
 
 
 def _digits_lost(axes: Any) -> None:
     pairs = [laub.both(integrator_chain(n)) for n in range(2, 26)]
     condition = np.array([1 / raw.rcond_u11 for raw, _ in pairs])
     for side, label in enumerate(("the 1979 pipeline", "refined")):
-        axes.semilogx(condition, [laub.digits_lost(pair[side], 1.0) for pair in pairs], "o", label=label)
+        axes.semilogx(
+            condition, [laub.digits_lost(pair[side], 1.0) for pair in pairs], "o", label=label
+        )
     axes.semilogx(condition, np.log10(condition), ":", color="gray", label="log10 cond(U11)")
     axes.set(title="Laub, Example 6, n = 2 to 25", xlabel="cond(U11)", ylabel="digits lost in x1n")
 

@@ -96,7 +96,9 @@ class Sheet:
 
     def aside(self, quantity: str, printed: Any, ours: Any, why: str, refined: Any = None) -> None:
         """A value that cannot be expected to come out again."""
-        self.claim(quantity, printed, ours, True, refined=refined, status=NOT_REPRODUCIBLE, note=why)
+        self.claim(
+            quantity, printed, ours, True, refined=refined, status=NOT_REPRODUCIBLE, note=why
+        )
 
 
 def last_digit(values: ArrayLike, significant: int) -> Array:

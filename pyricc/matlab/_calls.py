@@ -39,7 +39,9 @@ def scalar(name: str, value: Matrix) -> Matrix:
 
 def expand_scalars(given: dict[str, Matrix]) -> dict[str, Matrix]:
     """A scalar Q, R, G or E is that multiple of the identity, and a scalar S fills its matrix."""
-    found = {name: scalar(name, value) if name in "QRGE" else value for name, value in given.items()}
+    found = {
+        name: scalar(name, value) if name in "QRGE" else value for name, value in given.items()
+    }
     n = _arrays.square("A", found["A"]).shape[-1]
     if found.get("E") is not None and _arrays.as_array("E", found["E"]).ndim == 0:
         found["E"] = _arrays.weight("E", found["E"], n, "")

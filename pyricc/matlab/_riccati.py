@@ -111,7 +111,11 @@ def _implicit(
     if count == 4:
         return attempt.X, attempt.K, attempt.poles(), attempt.info()
     attempt.warn_of_failure()
-    return (attempt.X, attempt.K, attempt.poles()) if count == 3 else first(count, (attempt.X, attempt.K))
+    return (
+        (attempt.X, attempt.K, attempt.poles())
+        if count == 3
+        else first(count, (attempt.X, attempt.K))
+    )
 
 
 def _count(nargout: int | None, options: set[str]) -> int:
@@ -212,4 +216,6 @@ def _code(error: Exception, request: Request) -> int:
         return _NOT_FINITE
     if error.cause == "unstabilizable" and on_boundary(error.modes, request).any():
         return _BOUNDARY
-    return {"boundary": _BOUNDARY, "singular_pencil": _SINGULAR_PENCIL}.get(error.cause, _NOT_FINITE)
+    return {"boundary": _BOUNDARY, "singular_pencil": _SINGULAR_PENCIL}.get(
+        error.cause, _NOT_FINITE
+    )

@@ -19,7 +19,9 @@ from support import oracle
 def main() -> None:
     entries = []
     for name, problem in built_in_problems().items():
-        results = {"exact": oracle.riccati(**problem.matrices, discrete=problem.discrete)[0].tolist()}
+        results = {
+            "exact": oracle.riccati(**problem.matrices, discrete=problem.discrete)[0].tolist()
+        }
         for driver, answer in slicot_answers(problem).items():
             results[driver] = answer.note if answer.X is None else answer.X.tolist()
         lines = ",\n".join(f'  "{key}": {json.dumps(value)}' for key, value in results.items())

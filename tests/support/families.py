@@ -121,7 +121,10 @@ def lightly_damped(rng, discrete, n=None):
     omega = np.sort(10.0 ** rng.uniform(0, 3, modes))
     damping = 10.0 ** rng.uniform(-8, -2, modes)
     A = np.block(
-        [[np.zeros((modes, modes)), np.eye(modes)], [-np.diag(omega**2), -np.diag(2 * damping * omega)]]
+        [
+            [np.zeros((modes, modes)), np.eye(modes)],
+            [-np.diag(omega**2), -np.diag(2 * damping * omega)],
+        ]
     )
     B = np.vstack([np.zeros((modes, 1)), rng.normal(size=(modes, 1))])
     C = rng.normal(size=(1, 2 * modes)) * 10.0 ** rng.uniform(-4, 0)

@@ -27,7 +27,9 @@ class Algebra:
 
     def matrix(self, array):
         array = np.asarray(array, complex if self.is_complex else float)
-        entries = [acb(v.real, v.imag) if self.is_complex else arb(v) for v in array.ravel().tolist()]
+        entries = [
+            acb(v.real, v.imag) if self.is_complex else arb(v) for v in array.ravel().tolist()
+        ]
         return self.kind(*array.shape, entries)
 
     def array(self, matrix):
@@ -123,7 +125,8 @@ def two_terms(L1, R1, L2, R2, C):
     with ctx.workprec(400):
         system = sum(
             (
-                algebra.matrix(np.kron(left, np.eye(m))) * algebra.matrix(np.kron(np.eye(n), right.T))
+                algebra.matrix(np.kron(left, np.eye(m)))
+                * algebra.matrix(np.kron(np.eye(n), right.T))
                 for left, right in ((L1, R1), (L2, R2))
             ),
             algebra.matrix(np.zeros((n * m, n * m))),
