@@ -68,7 +68,7 @@ endif
 link_args = ['-fopenmp']
 if host_machine.system() == 'linux'
   # Without it, a routine here could be taken for one of the same name in another library.
-  link_args += '-Wl,-Bsymbolic'
+  link_args += ['-Wl,-Bsymbolic', '-Werror=trampolines']
 endif
 
 py.extension_module(

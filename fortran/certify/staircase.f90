@@ -33,7 +33,7 @@ contains
       real(dp), parameter :: loosest = 1e-8_dp
       real(dp), allocatable :: a(:, :), b(:, :), t(:, :), u(:, :), work(:)
       complex(dp), allocatable :: found(:)
-      real(dp) :: re(p%n), im(p%n), origin, noise, tolerance, unused, separation
+      real(dp) :: re(p%n), im(p%n), origin, noise, tolerance, separation, rcond
       integer :: cluster(p%n), n, leading, info
       integer, allocatable :: iwork(:)
       logical :: pending(p%n), chosen(p%n)
@@ -65,10 +65,11 @@ contains
          if (size(found) == 0) cycle
          chosen = cluster == cluster(1)
          separation = huge(separation)
-         if (leading < n) call reorder("V")
+         rcond = 1
+         if (leading < n) call reorder("B")
          tolerance = 4*slack*eps*(n + frobenius(a)/max(separation, tiny(separation)))
          call inspect(min(loosest, tolerance))
-         modes = [modes, pack(found, margin(found) <= 8*noise) + origin]
+         modes = [modes, pack(found, margin(found) <= 8*noise/max(rcond, 1e-6_dp)) + origin]
       end do
 
    contains
@@ -76,7 +77,7 @@ contains
       subroutine reorder(job)
          character(1), intent(in) :: job
 
-         call dtrsen(job, "V", chosen, n, t, n, u, n, re, im, leading, unused, separation, work, &
+         call dtrsen(job, "V", chosen, n, t, n, u, n, re, im, leading, rcond, separation, work, &
                      size(work), iwork, size(iwork), info)
       end subroutine reorder
 

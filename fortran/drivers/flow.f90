@@ -61,6 +61,11 @@ contains
          if (stop_requested()) status = interrupted
          if (status /= success) return
          call recover(form, y)
+         ! On the way to a pole, the legs get ever shorter.
+         if (may_escape .and. outgrew .and. covered <= epsilon(x)*(duration - remaining)) then
+            status = finite_escape
+            return
+         end if
          if (outgrew .and. all([(abs(y(i, i) - x(i, i)) <= epsilon(x)*abs(x(i, i)), i=1, p%n)])) then
             if (frobenius(y - x) <= epsilon(x)*frobenius(x)) return
          end if

@@ -29,17 +29,17 @@ contains
       real(dp), intent(inout), contiguous :: x(:, :)
       integer, intent(out) :: status
       real(dp), allocatable :: pair(:, :, :), residual(:, :), d(:, :)
-      real(dp) :: t, norm, previous, change, attainable
+      real(dp) :: t, norm, previous, change, attainable, longest
       integer :: crawls
       logical :: ok, restart, stuck
 
       allocate (pair(eq%p%n, eq%p%n, 2), residual(eq%p%n, eq%p%n))
       status = bad_guess
       call move_to(x)
-      if (ok) call eq%linearize(ok)
       if (.not. ok) return
-      if (any(eq%margins(eq%derivative%first%values) <= eq%derivative%first%noise)) return
+      if (.not. stabilizes()) return
       attainable = 0
+      longest = 2
       crawls = 0
       do while (watch%proceed(status))
          d = residual
@@ -50,6 +50,14 @@ contains
          restart = .false.
          if (line_search) call choose_step(eq%quadratic_term(d))
          call move_to(x + t*d)
+         ! A step of nearly 2 lands next to the boundary, and rounding may put it across.
+         if (ok .and. t > 1.5_dp) then
+            if (.not. stabilizes()) then
+               longest = 1 + 0.7_dp*(t - 1)
+               t = longest
+               call move_to(x + t*d)
+            end if
+         end if
          if (line_search .and. .not. restart) call back_off()
          if (.not. ok) exit
          stuck = change < 1e-2_dp .and. norm >= previous .and. watch%count > 1 .and. .not. restart
@@ -91,8 +99,14 @@ contains
          if (ok) norm = given_residual_norm(residual, u)
       end subroutine move_to
 
+      logical function stabilizes() result(stable)
+         call eq%linearize(stable)
+         if (.not. stable) return
+         stable = all(eq%margins(eq%derivative%first%values) > eq%derivative%first%noise)
+      end function stabilizes
+
       !> A step that is tiny and gains nothing, or a run of steps that gain next to nothing, is
-      !> replaced by a full one: Benner's restart.
+      !> replaced by a full one: Benner's restart. A long step would lead back to where it stalled.
       subroutine choose_step(v)
          real(dp), intent(in) :: v(:, :)
          real(dp), parameter :: tiny_step = 1e-4_dp, crawl = 0.95_dp
@@ -105,8 +119,10 @@ contains
          end associate
          crawls = merge(crawls + 1, 0, left > crawl)
          restart = left > crawl .and. (t < tiny_step .or. crawls >= max_crawls)
+         t = min(t, longest)
          if (restart) then
             t = 1
+            longest = 1 + 0.7_dp*(longest - 1)
             crawls = 0
          end if
       end subroutine choose_step

@@ -1,16 +1,20 @@
 !> A stabilizing first guess for Newton's method.
 module stabilize
    use bartels_stewart_dp, only: bartels_stewart
-   use dense_dp, only: add_to_diagonal, congruence, frobenius, symmetrize
+   use dense_dp, only: add_to_diagonal, congruence, frobenius, identity, symmetrize
+   use doubling_dp, only: cayley_map, run_doubling
    use inverse_dp, only: invert
    use kinds, only: dp
    use lapack, only: dtrsen
+   use monitors, only: monitor
+   use requests, only: request
    use schur_dp, only: decompose
    use schur_types_dp, only: schur_form
    use standard_form_dp, only: standard_form
+   use statuses, only: success
    implicit none
    private
-   public :: stabilizing_guess
+   public :: stabilizing_guess, regulator_guess
 
 contains
 
@@ -60,4 +64,25 @@ contains
          y = congruence("N", basis, z)
       end associate
    end subroutine stabilizing_guess
+
+   !> Where that Gramian is too ill-conditioned: the cost of a regulator that weights every state.
+   subroutine regulator_guess(form, y, ok)
+      type(standard_form), intent(in) :: form
+      real(dp), allocatable, intent(out) :: y(:, :)
+      logical, intent(out) :: ok
+      type(standard_form) :: other
+      type(monitor) :: watch
+      real(dp) :: change
+      integer :: status
+
+      other = form
+      y = max(1.0_dp, frobenius(form%q))*identity(size(form%a, 1))
+      status = success
+      if (.not. form%discrete) call cayley_map(other%a, other%g, other%factors, y, status)
+      call watch%begin(request(), 1e-8_dp, 64)
+      if (status == success) then
+         call run_doubling(other%a, other%g, other%factors, y, watch, 0.0_dp, change, status)
+      end if
+      ok = status == success
+   end subroutine regulator_guess
 end module stabilize

@@ -2,7 +2,7 @@
 !> case here.
 module starts
    use choices, only: choice
-   use dense_dp, only: frobenius, symmetrize
+   use dense_dp, only: congruence, frobenius, symmetrize, times
    use doubling_dp, only: cayley_map, run_doubling
    use doubling_sp, only: single_doubling => run_doubling
    use exponential, only: davison_maki, exponential_map, longest_step
@@ -20,7 +20,7 @@ module starts
    use schur_method, only: invariant_graph, laub_matrix
    use schur_stages, only: eispack_stages, lapack_stages
    use sign_function, only: sign_blocks, sign_scaled
-   use stabilize, only: stabilizing_guess
+   use stabilize, only: regulator_guess, stabilizing_guess
    use standard_form_dp, only: recover, reduce, reduce_off_centre, reverse_time, standard_form, &
                                to_continuous
    use statuses, only: bad_guess, breakdown, singular_r, success
@@ -54,6 +54,7 @@ contains
       integer, intent(out) :: status
       type(standard_form) :: form
       integer :: k
+      logical :: line_search
 
       report%method = how%method
       ! This is also the check that E, and R in continuous time, are invertible.
@@ -80,17 +81,20 @@ contains
       end if
       if (status == success .and. asked%anti) call reverse_time(form, status)
       if (status /= success) return
-      select case (how%method)
-      case (method_newton, method_line_search)
-         call newton_start(how%method == method_line_search, p, u, asked, x0, form, x, report, &
-                           status)
-      case default
+      line_search = how%method == method_line_search
+      if (.not. (line_search .or. how%method == method_newton)) then
          call iterative_start(how, asked, form, x, report, status)
-         if (allocated(x)) call recover(form, x)
-         do k = 1, report%watch%recorded()
-            call recover(form, report%watch%history(k)%x)
-         end do
-      end select
+      else if (p%discrete .and. asked%anti .and. .not. present(x0)) then
+         call reversed_newton_start(line_search, p, u, asked, form, x, report, status)
+      else
+         call newton_start(line_search, p, u, asked, x0, form, x, report, status)
+         return
+      end if
+      if (allocated(x)) call recover(form, x)
+      do k = 1, report%watch%recorded()
+         call recover(form, report%watch%history(k)%x)
+         report%watch%history(k)%residual = -1
+      end do
    end subroutine run_start
 
    subroutine subspace_start(method, p, asked, listed, form, x, report, status)
@@ -203,19 +207,46 @@ contains
       type(start_report), intent(inout) :: report
       integer, intent(out) :: status
       type(riccati_equation) :: eq
+      integer :: trial
       logical :: ok
 
-      if (present(x0)) then
-         x = x0
-      else
-         call stabilizing_guess(form, x, ok)
-         status = breakdown
-         if (.not. ok) return
-         call recover(form, x)
-      end if
       call eq%set_up(p, u, asked)
       call report%watch%begin(asked, merge(p%n, 1, line_search)*eps, 200)
-      call run_newton(eq, u, line_search, report%watch, x, status)
-      if (status == bad_guess .and. .not. present(x0)) status = breakdown
+      if (present(x0)) then
+         x = x0
+         call run_newton(eq, u, line_search, report%watch, x, status)
+         return
+      end if
+      do trial = 1, 2
+         if (trial == 1) call stabilizing_guess(form, x, ok)
+         if (trial == 2) call regulator_guess(form, x, ok)
+         if (.not. ok) cycle
+         call recover(form, x)
+         call run_newton(eq, u, line_search, report%watch, x, status)
+         if (status /= bad_guess) return
+      end do
+      status = breakdown
    end subroutine newton_start
+
+   !> Hewer's iterates converge to a stabilizing Y, so they are taken in reversed time.
+   subroutine reversed_newton_start(line_search, p, u, asked, form, y, report, status)
+      logical, intent(in) :: line_search
+      type(riccati_problem), intent(in) :: p
+      type(units), intent(in) :: u
+      type(request), intent(in) :: asked
+      type(standard_form), intent(in) :: form
+      real(dp), allocatable, intent(out) :: y(:, :)
+      type(start_report), intent(inout) :: report
+      integer, intent(out) :: status
+      type(riccati_problem) :: reversed
+      type(request) :: stabilizing
+
+      reversed = riccati_problem(p%n, p%m, .true., form%a, p%b, form%q, p%r)
+      if (allocated(p%e)) reversed%b = times("NN", form%e_inverse, p%b)
+      if (allocated(form%centre)) reversed%r = p%r + congruence("T", p%b, form%centre)
+      stabilizing = asked
+      stabilizing%anti = .false.
+      call newton_start(line_search, reversed, u, stabilizing, x=y, report=report, status=status, &
+                        form=standard_form(.true., a=form%a, g=form%g, q=form%q, factors=factored()))
+   end subroutine reversed_newton_start
 end module starts

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from support import families, oracle
+from support.checks import assert_close
+
+import pyricc
+
+
+def general(discrete, family=families.cross_term):
+    rng = families.generator("flow")
+    return family(rng, discrete, 4) | {"E": np.eye(4) + rng.normal(size=(4, 4)) / 5}
+
+
+@pytest.mark.parametrize("family", [families.cross_term, families.complex_data])
+@pytest.mark.parametrize("terminal", [0.0, 3.0, -0.01])
+def test_against_an_ode_integrator(family, terminal):
+    problem = general(False, family)
+    A, B, Q, R, S, E = (problem[name] for name in "ABQRSE")
+    inverse = np.linalg.inv(E)
+
+    def gain(X):
+        return np.linalg.solve(R, B.conj().T @ X @ E + S.conj().T)
+
+    def slope(_, flat):
+        X = flat.reshape(4, 4)
+        left = A.conj().T @ X @ E + E.T @ X @ A - (E.T @ X @ B + S) @ gain(X) + Q
+        return (inverse.T @ left @ inverse).ravel()
+
+    times, start = [0, 0.01, 0.4, 1, 5], terminal * np.eye(4, dtype=A.dtype).ravel()
+    path = solve_ivp(slope, (0, 5), start, "DOP853", times, rtol=1e-13, atol=1e-15).y.T
+    flow = pyricc.riccati_flow(**problem, times=times[::-1], terminal=terminal)
+    for X, K, expected in zip(*flow, path[::-1].reshape(-1, 4, 4), strict=True):
+        assert_close(X, expected, 1e-10)
+        assert_close(K, gain(expected), 1e-10)
+
+
+@pytest.mark.parametrize("free_inputs", [False, True])
+def test_against_the_recursion(free_inputs):
+    problem = general(True)
+    if free_inputs:
+        problem |= {"R": 0 * problem["R"], "S": 0 * problem["S"]}
+    A, B, Q, R, S, E = (problem[name] for name in "ABQRSE")
+    inverse, X, path = np.linalg.inv(E), 2 * np.eye(4), []
+    for _ in range(38):
+        K = np.linalg.solve(R + B.T @ X @ B, B.T @ X @ A + S.T)
+        path.append((X, K))
+        X = families.symmetric(inverse.T @ (A.T @ X @ A - (A.T @ X @ B + S) @ K + Q) @ inverse)
+    times = [0, 1, 2, 7, 37]
+    flow = pyricc.riccati_flow(**problem, times=times, terminal=2, discrete=True)
+    for X, K, t in zip(*flow, times, strict=True):
+        assert_close(X, path[t][0], 1e-11)
+        assert_close(K, path[t][1], 1e-11)
+
+
+@pytest.mark.parametrize("family", [families.fast_sampling, families.undetectable])
+def test_a_long_stiff_horizon_reaches_the_steady_state(family, discrete):
+    problem = family(families.generator("long"), discrete, 4)
+    X = pyricc.riccati_flow(**problem, times=1e15, terminal=1, discrete=discrete).X
+    assert_close(X, oracle.riccati(**problem, discrete=discrete)[0], 1e-7)
+
+
+def test_a_finite_escape_is_reported():
+    """x' = 1 + x^2 is the tangent."""
+    assert_close(pyricc.riccati_flow(0, 1, 1, -1, times=1.5).X, [[np.tan(1.5)]], 1e-13)
+    for time in (1.6, 4.0, 100.0):
+        with pytest.raises(pyricc.NoSolutionError, match="escapes"):
+            pyricc.riccati_flow(0, 1, 1, -1, times=time)
+
+
+@pytest.mark.parametrize("times", [-1, np.nan, np.inf, 0.5, 1j])
+def test_bad_times(times):
+    with pytest.raises(pyricc.InputError, match="^times"):
+        pyricc.riccati_flow(1, 1, 1, times=times, discrete=True)

@@ -1,0 +1,90 @@
+import pickle
+
+import numpy as np
+import pytest
+from support import families
+from support.checks import assert_close, assert_same_set, solver
+
+import pyricc
+
+
+def refusal(solve, *arguments, **options):
+    with pytest.raises(pyricc.NoSolutionError) as caught:
+        solve(*arguments, **options)
+    return caught.value
+
+
+@pytest.mark.parametrize("family", families.UNSOLVABLE)
+@pytest.mark.parametrize("method", ["auto", "schur", "qz", "doubling", "sign", "newton"])
+def test_no_method_answers_where_no_solution_exists(family, method, discrete):
+    for seed in range(6):
+        problem = family(families.generator("none", seed), discrete)
+        error = refusal(solver(discrete), **problem, method=method)
+        assert error.cause == families.UNSOLVABLE[family]
+        assert error.modes.size > 0
+
+
+def test_the_message_names_the_mode_and_its_states(discrete):
+    A = [[0.78125, 0, 0.28125], [0, 0.5, 0], [0.28125, 0, 0.78125]]
+    error = refusal(solver(discrete), A, [[1, 0], [0, 1], [-1, 0]], 1)
+    assert "unstable mode at 1.0625 (mostly states 0 and 2) cannot be reached" in str(error)
+    assert_same_set(error.modes, np.array([1.0625]), 1e-14)
+    copy = pickle.loads(pickle.dumps(error))
+    assert (str(copy), copy.cause, copy.modes) == (str(error), "unstabilizable", error.modes)
+
+
+def test_an_undamped_mode_that_the_cost_cannot_see():
+    error = refusal(pyricc.care, [[0, 2], [-2, 0]], [0, 1], 0)
+    assert error.cause == "boundary"
+    assert "+/-2j" in str(error) and "marginal=True" in str(error)
+
+
+@pytest.mark.parametrize("n", [4, 40, 60])
+@pytest.mark.parametrize("marginal", [False, True])
+def test_an_infeasible_level_is_no_case_for_marginal(n, marginal, discrete):
+    """The level lies between the gains at two frequencies."""
+    problem = families.ordinary(families.generator("infeasible"), discrete, n, 1)
+    A, B = 0.3 * problem["A"] - (not discrete) * np.eye(n), problem["B"]
+    points = (1, -1) if discrete else (0, 3j)
+    level = np.mean([np.linalg.norm(np.linalg.solve(z * np.eye(n) - A, B)) for z in points])
+    error = refusal(solver(discrete), A, B, 1, -(level**2), marginal=marginal)
+    assert error.cause == "boundary"
+    assert "gamma" in str(error) and "marginal=True" not in str(error)
+
+
+def test_no_real_solution():
+    assert refusal(pyricc.dare, 1, 1, -1, 1).cause == "boundary"
+
+
+def test_a_singular_pencil():
+    assert refusal(pyricc.dare, 0.5, [[1, 1]], 1, np.zeros((2, 2))).cause == "singular_pencil"
+
+
+def test_a_solution_beyond_the_range():
+    assert refusal(pyricc.care, 1e200, 1e-100, 1, 1).cause == "not_finite"
+
+
+def test_an_undetectable_unstable_mode_is_no_obstacle():
+    assert_close(pyricc.care(3, 1, 0).X, [[6]])
+    assert_close(pyricc.dare(3, 1, 0).X, [[8]])
+
+
+def test_is_stabilizable_and_is_detectable(discrete):
+    for seed in range(30):
+        rng = families.generator("structure", seed)
+        for problem, expected in (
+            (families.unstabilizable(rng, discrete), False),
+            (families.mixed_units(rng, discrete), True),
+            (families.complex_data(rng, discrete), True),
+        ):
+            A, B = problem["A"], problem["B"]
+            assert pyricc.is_stabilizable(A, B, discrete=discrete) is expected
+            assert pyricc.is_detectable(A.conj().T, B.conj().T, discrete=discrete) is expected
+
+
+def test_stability_depends_on_the_time_domain_and_on_e():
+    A, B = np.diag([-2.0, 0.5]), [0, 1]
+    assert pyricc.is_stabilizable(A, B)
+    assert not pyricc.is_stabilizable(A, B, discrete=True)
+    assert pyricc.is_stabilizable(A, B, np.diag([4, 1]), discrete=True)
+    assert not pyricc.is_detectable(A, [0, 1], -np.eye(2))
