@@ -1,12 +1,13 @@
 """Regulators and estimators, with MATLAB's inputs and outputs."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 
 from . import _arrays
 from ._arrays import Array, Matrix, adjoint
-from ._errors import InputError
+from ._errors import InputError, NoSolutionError
 from ._riccati import care, dare
 
 
@@ -42,10 +43,16 @@ def dlqe(*args: Matrix, **named: Matrix) -> tuple[Array, Array, Array, Array]:
     it, and E holds the poles. The predictor's gain, which python-control returns, is A @ M.
     """
     _, P, E, C, R = _estimator("dlqe", True, args, named)
-    M = adjoint(np.linalg.solve(C @ P @ adjoint(C) + R, C @ P))
-    rest = np.eye(len(P)) - M @ C
-    # Joseph's form of P - MCP, which does not cancel when the measurements are good.
-    return M, P, _arrays.hermitian(rest @ P @ adjoint(rest) + M @ R @ adjoint(M)), E
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        M = adjoint(np.linalg.solve(C @ P @ adjoint(C) + R, C @ P))
+        rest = np.eye(len(P)) - M @ C
+        # Joseph's form of P - MCP, which does not cancel when the measurements are good.
+        Z = _arrays.hermitian(rest @ P @ adjoint(rest) + M @ R @ adjoint(M))
+        if np.isfinite(Z).all():
+            return M, P, Z, E
+    raise NoSolutionError(
+        "CPC' + R overflows or is singular in double precision; choose other units", "not_finite"
+    )
 
 
 def _regulator(

@@ -16,7 +16,7 @@ from ._errors import (
 )
 from ._history import replay
 from ._request import LAST_RESORT_ORDER, METHODS, Request, pack, shaped_matrices
-from ._spectra import boundary_distance, pencil_eigenvalues
+from ._spectra import boundary_distance, eigenvalues, pencil_eigenvalues
 from ._status import Status
 from ._structure import SINGULAR_E, unreachable_modes, weakest_direction
 
@@ -186,7 +186,10 @@ def _why_no_first_step(request: Request) -> Exception:
     """The recursive method failed on its first equation, which has the controls alone."""
     data = request.matrices()
     B2 = data["B"][:, data["R"].diagonal().real > 0]
-    Q = data["S"] @ adjoint(data["S"])
+    with np.errstate(all="ignore"):
+        Q = data["S"] @ adjoint(data["S"])
+    if not np.isfinite(Q).all():
+        return NoSolutionError("C'C is beyond the range of double precision; choose other units")
     first = pack(False, shaped_matrices(data["A"], B2, Q, None, None, None, None))
     record = _records.solve(first)[0]
     if record[_records.STATUS] == Status.SUCCESS:
@@ -256,7 +259,8 @@ def on_boundary(values: Array, request: Request, beside: Array | None = None) ->
     with np.errstate(all="ignore"):
         if beside is None:
             data = request.matrices()
-            scale = 1e-8 * abs(np.linalg.solve(data["E"], data["A"])).max()
+            rates = eigenvalues(data["A"], data["E"]) if request.fields.has_e else data["A"]
+            scale = 1e-8 * np.nan_to_num(abs(rates), posinf=0).max()
         else:
             scale = 1e-14 * abs(beside[abs(beside) < 1e300]).max(initial=0)
         return boundary_distance(values, False) <= np.maximum(1e-7 * abs(values), scale)
@@ -319,9 +323,9 @@ def _is_definite(data: dict[str, Array]) -> bool:
         size = np.sqrt(abs(matrix.diagonal()))
         size[size < 1e-150] = 1
         with np.errstate(all="ignore"):
-            level = np.clip(abs(matrix / size / size[:, None]), 0, 2) * np.exp(
-                1j * np.angle(matrix)
-            )
+            level = matrix / size / size[:, None]
+            if not (abs(level) < 2).all():
+                return False
         if np.linalg.eigvalsh(level)[0] < -1e-12 * len(matrix):
             return False
     return True

@@ -94,9 +94,9 @@ def name_slice(error: Exception, index: tuple[int, ...]) -> Exception:
 def show(value: complex) -> str:
     """An eigenvalue as it appears in messages."""
     value = complex(value)
-    if abs(value.imag) <= 1e-7 * abs(value):
+    if abs(value.imag) <= 1e-7 * abs(value.real):
         return f"{value.real + 0.0:.6g}"
-    if abs(value.real) <= 1e-7 * abs(value):
+    if abs(value.real) <= 1e-7 * abs(value.imag):
         return f"{value.imag:.6g}j"
     return f"{value.real:.6g}{value.imag:+.6g}j"
 

@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from . import _arrays, _core
 from ._arrays import Array, Matrix, adjoint
 from ._errors import ConvergenceError, InputError, NoSolutionError, show, warn_if_inaccurate
+from ._spectra import eigenvalues
 from ._status import Status
 from ._structure import require_invertible
 
@@ -57,7 +57,8 @@ def dlyapchol(A: Matrix, B: Matrix, E: Matrix = None) -> Array:
 def _lyapunov(discrete: bool, A: Matrix, Q: Matrix, C: Matrix, E: Matrix) -> Array:
     A = _arrays.square("A", A)
     n = A.shape[-1]
-    empty_c = C is not None and np.shape(C) == (n, *np.shape(Q)[-1:]) and np.size(Q) != n * n
+    # Beside a 0x0 second argument, an n x 0 C is that of the Sylvester form.
+    empty_c = n > 0 and C is not None and _arrays.as_array("Q", Q).shape == (0, 0)
     if empty_c or not _arrays.is_default("C", C):
         if not _arrays.is_default("E", E):
             raise InputError("C must be None or [] when E is given: the Sylvester form has no E")
@@ -128,8 +129,8 @@ def _clash(
 ) -> Exception:
     """Name the two eigenvalues that come nearest to making the operator singular."""
     with np.errstate(all="ignore"):
-        first = scipy.linalg.eigvals(A, L)
-        second = first.conj() if B is None else scipy.linalg.eigvals(B, M)
+        first = eigenvalues(A, L)
+        second = first.conj() if B is None else eigenvalues(B, M)
         if discrete:
             gaps = abs(first[:, None] * second - 1)
         else:
@@ -173,7 +174,7 @@ def _gramian_factor(discrete: bool, A: Matrix, B: Matrix, E: Matrix) -> Array:
 
 def not_stable(A: Array, E: Array | None, discrete: bool) -> NoSolutionError:
     with np.errstate(all="ignore"):
-        modes = scipy.linalg.eigvals(A, E)
+        modes = eigenvalues(A, E)
         growth = np.nan_to_num(abs(modes) - 1 if discrete else modes.real)
     return NoSolutionError(
         f"A must be stable for X to have a Cholesky factor, but it has the eigenvalue "

@@ -1,12 +1,12 @@
 """The nonsymmetric Riccati equation."""
 
 import numpy as np
-import scipy.linalg
 
 from . import _arrays, _core
 from ._arrays import Array, Matrix
 from ._errors import NoSolutionError, warn_if_inaccurate
 from ._selection import Predicate, picked_by, wanted_first
+from ._spectra import eigenvalues
 from ._status import Status
 
 
@@ -28,7 +28,7 @@ def nonsymmetric_riccati(
     if n * m == 0:
         return np.zeros((n, m), complex if embedded else float)
 
-    values = scipy.linalg.eigvals(_joined(*blocks))
+    values = eigenvalues(_joined(*blocks))
     picked = _leftmost(values, m, embedded) if select is None else picked_by(select, values, m)
     X, error, status = _core.equation_calls.quadratic(
         _joined(*(map(_arrays.embed, blocks) if embedded else blocks)),
@@ -38,7 +38,7 @@ def nonsymmetric_riccati(
     if status == Status.SUCCESS:
         X = _arrays.unembed(X) if embedded else np.ascontiguousarray(X)
         with np.errstate(all="ignore"):
-            poles = scipy.linalg.eigvals(np.nan_to_num(blocks[2] + blocks[0] @ X))
+            poles = eigenvalues(np.nan_to_num(blocks[2] + blocks[0] @ X))
             gaps = abs(poles[:, None] - values)
             if (gaps[:, picked].min(axis=1) <= 2 * gaps.min(axis=1) + 1e-7 * abs(poles)).all():
                 warn_if_inaccurate(error)

@@ -8,6 +8,15 @@ from ._arrays import Array, adjoint
 from ._request import Request
 
 
+def eigenvalues(A: Array, E: Array | None = None) -> Array:
+    """Those of a finite pencil, or NaN where extreme entries defeat LAPACK."""
+    try:
+        with np.errstate(all="ignore"):
+            return scipy.linalg.eigvals(A, E) if A.size else np.zeros(0, complex)
+    except np.linalg.LinAlgError:
+        return np.full(len(A), complex(np.nan))
+
+
 def poles(request: Request, record: Array) -> Array:
     """The closed-loop poles of one solved problem, the slowest first."""
     fields = request.fields
@@ -36,7 +45,7 @@ def _own_half(values: Array, matrix: Array) -> Array:
 
     if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
         return np.full(len(matrix), complex(np.nan))
-    rough = scipy.linalg.eigvals(matrix)
+    rough = np.nan_to_num(eigenvalues(matrix))
     return values[linear_sum_assignment(abs(rough[:, None] / 4 - values / 4))[1]]
 
 
@@ -46,8 +55,7 @@ def pencil_eigenvalues(request: Request) -> tuple[Array, bool]:
     if request.fields.embedded:
         # The embedding mixes them with their conjugates.
         pencil = _pencil(request)
-        with np.errstate(all="ignore"):
-            values = scipy.linalg.eigvals(*pencil) if pencil else values[: 2 * request.order]
+        values = eigenvalues(*pencil) if pencil else values[: 2 * request.order]
     return values, bool(regular)
 
 

@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from . import _arrays, _core
@@ -14,6 +13,7 @@ from ._history import Step
 from ._limits import require_room
 from ._linear import lyap
 from ._riccati import care
+from ._spectra import eigenvalues
 from ._status import Status
 
 _MAX_ITER = 500
@@ -33,7 +33,7 @@ def spectral_factor(
     C = _arrays.shaped("C", C, None, n, f"to match the {n}x{n} A")
     D = _arrays.shaped("D", D, C.shape[-2], B.shape[-1], "to match C and B")
     A, B, C, D = _arrays.finite_matrices(A=A, B=B, C=C, D=D)
-    modes = scipy.linalg.eigvals(A) if n else np.zeros(0)
+    modes = eigenvalues(A)
     if (modes.real >= 0).any():
         raise InputError(
             f"A must be stable, but has the eigenvalue {show(max(modes, key=np.real))}"

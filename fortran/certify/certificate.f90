@@ -24,9 +24,11 @@ contains
    !>
    !> Newton's method converges to a marginal solution too, through stabilizing iterates. So X is
    !> `certified` only if its poles stay put for every X that its residual cannot rule out.
-   subroutine certify(eq, x, error, verdict)
+   !> An X that is not `refined` can be marginal at best.
+   subroutine certify(eq, x, refined, error, verdict)
       class(riccati_equation), intent(inout) :: eq
       real(wp), intent(in), contiguous :: x(:, :, :)
+      logical, intent(in) :: refined
       real(wp), intent(inout) :: error
       integer, intent(out) :: verdict
       real(wp), allocatable :: residual(:, :), terms(:, :), doubt(:, :)
@@ -41,16 +43,16 @@ contains
       terms = term_sizes(eq%p, abs(x(:, :, 1)), abs(eq%f%k(:, :, 1)), loop_terms(eq, x(:, :, 1)))
       if (.not. frobenius(residual) <= 1e-10_wp*frobenius(terms)) return
       if (eq%asked%has_selection) then
-         error = max(error, eq%relative_size(response(eq, epsilon(x)**2*terms), x(:, :, 1)))
+         call allow_for_noise()
          if (.not. eq%derivative%singular) verdict = certified
          return
       end if
 
-      if (is_clear(eq, eq%derivative%first)) then
+      if (is_clear(eq, eq%derivative%first) .and. refined) then
          doubt = response(eq, abs(residual) + epsilon(x)**2*terms)
          if (survives(eq, x(:, :, 1), doubt)) then
             verdict = certified
-            error = max(error, eq%relative_size(response(eq, epsilon(x)**2*terms), x(:, :, 1)))
+            call allow_for_noise()
             return
          end if
       end if
@@ -61,6 +63,13 @@ contains
       end associate
       ! Linear convergence leaves several times the last step.
       error = 10*error
+
+   contains
+
+      subroutine allow_for_noise()
+         if (all(x(:, :, 1) == 0) .and. all(residual == 0)) return
+         error = max(error, eq%relative_size(response(eq, epsilon(x)**2*terms), x(:, :, 1)))
+      end subroutine allow_for_noise
    end subroutine certify
 
    !> Whether every pole is on the wanted side by more than rounding in finding it.

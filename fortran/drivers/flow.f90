@@ -29,11 +29,10 @@ contains
       real(dp), intent(in) :: duration
       real(dp), intent(inout), allocatable :: x(:, :)
       integer, intent(out) :: status
-      integer, parameter :: max_legs = 20000
       type(standard_form) :: form
       real(dp), allocatable :: y(:, :)
       real(dp) :: remaining, covered
-      integer :: leg, i
+      integer :: budget, i
       logical :: centred, may_escape, outgrew
 
       call reduce(p, form, status)
@@ -46,7 +45,8 @@ contains
       end if
       remaining = duration
       status = success
-      do leg = 1, max_legs
+      budget = 200000
+      do while (budget > 0)
          if (remaining <= 0) return
          if (centred) then
             call reduce(p, form, status, x)
@@ -56,7 +56,7 @@ contains
             y = x
             if (allocated(p%e)) y = congruence("T", p%e, x)
          end if
-         call follow(form, remaining, may_escape, y, covered, outgrew, status)
+         call follow(form, remaining, may_escape, y, covered, outgrew, budget, status)
          if (status == success .and. .not. all_finite(y)) status = overflow
          if (stop_requested()) status = interrupted
          if (status /= success) return
@@ -73,17 +73,19 @@ contains
          remaining = remaining - covered
          centred = centred .or. outgrew
       end do
-      status = no_convergence
+      if (remaining > 0) status = no_convergence
    end subroutine advance
 
-   !> Doubles up to `span` or until the map `outgrew` its accuracy, and applies it to Y.
-   subroutine follow(form, span, may_escape, y, covered, outgrew, status)
+   !> Doubles up to `span` or until the map `outgrew` its accuracy, and applies it to Y. The work
+   !> is taken off the `budget`, in units of one doubling.
+   subroutine follow(form, span, may_escape, y, covered, outgrew, budget, status)
       type(standard_form), intent(in) :: form
       real(dp), intent(in) :: span
       logical, intent(in) :: may_escape
       real(dp), intent(inout), allocatable :: y(:, :)
       real(dp), intent(out) :: covered
       logical, intent(out) :: outgrew
+      integer, intent(inout) :: budget
       integer, intent(out) :: status
       real(dp), allocatable :: a(:, :), g(:, :), h(:, :), work(:, :, :), w(:, :)
       real(dp) :: limit
@@ -101,6 +103,7 @@ contains
       allocate (work(size(a, 1), size(a, 1), 4))
       limit = 30*max(frobenius(a), 1.0_dp)
       outgrew = .false.
+      budget = budget - 5
       status = merge(singular_r, finite_escape, form%discrete)
       do while (2*covered <= span .and. .not. stop_requested())
          ! The solution from zero may escape although the one from Y does not.
@@ -116,6 +119,7 @@ contains
          end if
          call double_dynamics(a, g, work)
          covered = 2*covered
+         budget = budget - 1
          if (all(a == 0)) covered = span
       end do
       if (may_escape) then

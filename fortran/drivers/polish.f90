@@ -42,13 +42,12 @@ contains
       allocate (x(p%n, p%n, 2))
       call set_twofold(x, start)
       call refine(eq, x, compensated, error)
-      call certify(eq, x, error, verdict)
+      call certify(eq, x, .true., error, verdict)
       call keep_if_better()
       if (verdict > marginal .or. .not. present(start_error)) return
       call set_twofold(x, start)
       error = start_error
-      call certify(eq, x, error, verdict)
-      verdict = min(verdict, marginal)
+      call certify(eq, x, .false., error, verdict)
       call keep_if_better()
 
    contains

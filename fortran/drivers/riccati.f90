@@ -240,7 +240,11 @@ contains
       answer%error = answer%error + frobenius(answer%x - refined)/max(frobenius(refined), &
                                                                       frobenius(answer%x), tiny(x))
       answer%start_is_kept = .true.
-      if (.not. ok .or. (answer%error > 0.5_dp .and. work%asked%tol == 0)) answer = outcome()
+      ! An X that is zero but for rounding has no correct digit, and still solves the equation.
+      if (ok .and. answer%error > 0.5_dp .and. work%asked%tol == 0) then
+         ok = frobenius(residual) <= 1e-10_dp*frobenius(work%p%q)
+      end if
+      if (.not. ok) answer = outcome()
    end subroutine accept
 
    !> False if the input is at fault, or the caller wants to stop.

@@ -4,11 +4,13 @@ module riccati_equation_dp
    use backend_dp, only: wp
    use bartels_stewart_dp, only: bartels_stewart
    use dense_dp, only: congruence, frobenius, multiply, times
+   use kinds, only: dp
    use problem_dp, only: riccati_problem
    use refinement_dp, only: equation
    use requests, only: request
    use rescale_dp, only: norm_weights
    use residual_dp, only: evaluate, feedback, times_e
+   use twofold_dp, only: compensated
    use unit_systems, only: units
    implicit none
    private
@@ -50,6 +52,7 @@ contains
 
       call evaluate(eq%p, x, level, eq%f, residual, ok)
       if (.not. ok) return
+      if (level == compensated .and. allocated(eq%p%s)) call notice_zero_solution(eq, x, residual)
       root_n = sqrt(real(eq%p%n, wp))
       root_m = sqrt(real(max(1, eq%p%m), wp))
       gain = frobenius(eq%f%k(:, :, 1))
@@ -59,6 +62,19 @@ contains
       eq%terms = loop*frobenius(x(:, :, 1)) + frobenius(eq%p%r)*gain**2/(root_m*root_n)
       if (allocated(eq%p%s)) eq%terms = eq%terms + frobenius(eq%p%s)*gain/root_m
    end subroutine residual_of
+
+   !> Where Q = S R^-1 S', as in a model in innovations form, X = 0 is a solution, and the noise of
+   !> its residual must not pass for one. A small problem leaves that judgement to real128.
+   subroutine notice_zero_solution(eq, x, residual)
+      class(riccati_equation), intent(in) :: eq
+      real(wp), intent(in) :: x(:, :, :)
+      real(wp), intent(inout) :: residual(:, :)
+
+      if (any(x(:, :, 1) /= 0) .or. (wp == dp .and. eq%asked%is_small())) return
+      associate (terms => congruence("T", abs(eq%f%k(:, :, 1)), abs(eq%p%r)))
+         if (all(abs(residual) <= 64*(eq%p%m + 1)*epsilon(x)**2*terms)) residual = 0
+      end associate
+   end subroutine notice_zero_solution
 
    !> Not `ok` if a pole is clearly on the wrong side: Newton would head for another solution.
    subroutine linearize(eq, ok)

@@ -70,7 +70,7 @@ contains
       type(monitor), intent(inout) :: watch
       real(dp), allocatable, intent(out) :: y(:, :)
       integer, intent(out) :: status
-      real(dp), parameter :: growth_limit = 1e4_dp
+      real(dp), parameter :: growth_limit = 1e5_dp
       real(dp), allocatable :: c(:, :), squared(:, :), basis(:, :), top(:, :), previous(:, :)
       integer :: n
       logical :: squaring, ok

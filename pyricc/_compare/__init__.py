@@ -56,12 +56,12 @@ def compare(
     recorded: bool = False,
     progress: bool = False,
 ) -> list[Comparison]:
-    """Run pyricc, SB02MD, SB02OD and SG02AD on a built-in set, or on a folder's .mat and .npz files.
+    """Run pyricc, SB02MD, SB02OD and SG02AD on a built-in set, or a folder's .mat and .npz files.
 
-    Errors are measured against the exact X: a recorded multiprecision one, or a file's variable X,
-    or else the limit of Newton's method from SLICOT's answer. `discrete` gives the time domain of
-    all files. SLICOT's results on the built-in set are the recorded ones if `recorded` is true or
-    slycot is not installed.
+    Errors are measured against the exact X: a recorded multiprecision one, or else the limit of
+    Newton's method from a file's variable X or from SLICOT's answer. `discrete` gives the time
+    domain of all files. SLICOT's results on the built-in set are the recorded ones if `recorded`
+    is true or slycot is not installed.
     """
     recorded = recorded or importlib.util.find_spec("slycot") is None
     rows = []
@@ -70,7 +70,7 @@ def compare(
         for name, problem in with_progress(built_in_problems().items(), "compare", progress):
             results = record["problems"][name]
             peers = _from_record(results, record["slycot"]) if recorded else None
-            rows += _compared(name, problem._replace(exact=results["exact"]), peers)
+            rows += _compared(name, problem, peers, np.array(results["exact"]))
         return rows
     for path in with_progress(_problem_files(Path(folder), recorded), "compare", progress):
         try:
@@ -102,13 +102,14 @@ def _from_record(results: dict[str, Any], version: str) -> dict[str, _Answer]:
 
 
 def _compared(
-    name: str, problem: Problem, peers: dict[str, _Answer] | None = None
+    name: str, problem: Problem, peers: dict[str, _Answer] | None = None, exact: Any = None
 ) -> list[Comparison]:
     request = pack(problem.discrete, problem.matrices)
     solve = partial(dare if problem.discrete else care, marginal=problem.marginal)
     ours = _timed(lambda: solve(**problem.matrices).X)
     peers = peers or slicot_answers(problem)
-    exact = _exact(problem, solve, [peer.X for peer in peers.values()], ours.X)
+    if exact is None:
+        exact = _exact(problem, solve, [peer.X for peer in peers.values()], ours.X)
 
     def distance(X: Array, other: Array | None) -> float | None:
         return None if other is None else relative_distance(X, other)
@@ -160,15 +161,20 @@ def _timed(solver: Callable[[], Array]) -> _Answer:
 
 
 def _exact(problem: Problem, solve: Callable[..., Any], theirs: list[Any], ours: Any) -> Any:
+    """A file's X may be no better than SLICOT's, so it stands only if Newton leaves it there."""
+    stored = None
     if problem.exact is not None:
         shape = problem.matrices["A"].shape
-        return _arrays.finite_matrices(X=_arrays.shaped("X", problem.exact, *shape, "like A"))[0]
-    for X in theirs:
+        stored = _arrays.finite_matrices(X=_arrays.shaped("X", problem.exact, *shape, "like A"))[0]
+        if problem.marginal:
+            return stored
+    for X in [stored, *theirs]:
         if X is not None:
             newton = partial(solve, **problem.matrices, method="newton", x0=_arrays.hermitian(X))
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 limit = newton(errors="mask")
             if limit.ok:
-                return limit.X
-    return ours
+                stands = X is stored and relative_distance(X, limit.X) <= _ROUNDING
+                return stored if stands else limit.X
+    return ours if stored is None else stored

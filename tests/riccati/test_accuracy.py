@@ -68,6 +68,18 @@ def test_large_problems_made_from_their_solution(n, discrete):
     assert_close(solution.gain, K, 1e-13)
 
 
+@pytest.mark.parametrize("n", [1, 3, 60])
+@pytest.mark.parametrize("method", ["auto", "qz"])
+@pytest.mark.parametrize("refine", [True, False])
+def test_a_cross_term_that_cancels_the_cost(n, method, refine, discrete):
+    """The cost |Cx + Du|^2 can be made zero, with a stable loop."""
+    C, D = families.generator("zero").integers(1, 4, (2, n)), np.array([[3, 1], [1, 5]])
+    A, B = np.eye(n) * (0.5 if discrete else -1), np.ones((n, 2)) / (8 * n)
+    solution = solver(discrete)(A, B, C.T @ C, D.T @ D, C.T @ D, method=method, refine=refine)
+    assert abs(solution.X).max() <= (0 if refine else 1e-12)
+    assert_close(solution.gain, np.linalg.solve(D, C), 1e-13)
+
+
 def test_real128_solves_a_problem_of_forty_states():
     case = FIELD_CASES["barely-controllable-unstable-modes"]
     data = case["arguments"]

@@ -1,0 +1,54 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+from support.checks import COLLECTIONS, ROOT, needs_collections, run_python
+
+import pyricc
+from pyricc import _compare
+
+
+def test_the_recorded_results_need_no_slycot(tmp_path):
+    code = "sys.modules['slycot'] = None\nfrom pyricc._command import main\n"
+    out = run_python(code + "sys.exit(main(['compare']))", tmp_path)
+    assert "recorded with slycot" in out and "less accurate than SLICOT on none" in out
+
+
+def test_the_built_in_set_beside_slycot(run):
+    pytest.importorskip("slycot")
+    code, out, _ = run("compare", "--json")
+    rows = json.loads(out)
+    assert code == 0
+    assert {row["solver"] for row in rows} == {"pyricc", "SB02MD", "SB02OD", "SG02AD"}
+    assert all(row["error"] <= 1e-15 for row in rows if row["solver"] == "pyricc")
+
+
+def test_being_less_accurate_fails_the_command(run, monkeypatch):
+    monkeypatch.setattr(_compare, "care", lambda **data: pyricc.care(**data, refine=False, tol=0.1))
+    code, out, _ = run("compare", "--recorded")
+    assert code == 1 and "MORE ACCURATE THAN PYRICC" in out
+
+
+def test_failures_in_a_folder_are_rows(tmp_path):
+    pytest.importorskip("slycot")
+    shutil.copy(ROOT / "reference_data" / "octave" / "workspace_v7.mat", tmp_path)
+    np.savez(tmp_path / "singular.npz", A=np.eye(2, k=1), B=[0, 1], Q=1, Ts=1)
+    np.savez(tmp_path / "hopeless.npz", A=2, B=0, Q=1, Ts=0)
+    (tmp_path / "damaged.mat").write_bytes(b"MATLAB 5.0")
+    rows = {(row.problem, row.solver): row for row in pyricc.compare(tmp_path)}
+    assert rows["damaged.mat", ""].note.startswith("unreadable")
+    assert rows["singular.npz", "SB02MD"].note.startswith("failed")
+    assert rows["singular.npz", "SB02OD"].difference < 1e-14
+    assert rows["hopeless.npz", "pyricc"].note.startswith("failed")
+    assert rows["workspace_v7.mat", "SG02AD"].difference < 1e-12
+    assert all(row.ok for row in rows.values())
+
+
+@needs_collections
+def test_part_of_carex_and_darex(run, tmp_path):
+    pytest.importorskip("slycot")
+    for path in COLLECTIONS.glob("*-2.*.npz"):
+        (tmp_path / path.name).symlink_to(path)
+    code, out, _ = run("compare", tmp_path)
+    assert code == 0 and "solved 14 of 14" in out
