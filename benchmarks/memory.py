@@ -13,7 +13,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import threadpoolctl
 from speed import problem, sb02md
 
@@ -72,7 +71,9 @@ if __name__ == "__main__":
         for name, n in [*runs, ("eispack", 500), ("SB02MD", 500)]:
             with multiprocessing.get_context("spawn").Pool(1) as pool:
                 doubles, seconds = pool.apply(peak, (name, n))
-            print(f"| {name} | {n} | {doubles:.1f} | {seconds:.3g} | {seconds / (n / 1e3) ** 3:.2f} |")
+            print(
+                f"| {name} | {n} | {doubles:.1f} | {seconds:.3g} | {seconds / (n / 1e3) ** 3:.2f} |"
+            )
     growth = growth_over_many_calls()
     print(f"100,000 calls, 30,000 of them failing, add {growth / 1024:.0f} KiB")
     sys.exit(growth > 2**20)

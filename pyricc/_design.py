@@ -151,9 +151,7 @@ def state_space(value: Any) -> Any:
     if not hasattr(value, "dt") or hasattr(value, "dtype"):
         return None
     if not all(hasattr(value, letter) for letter in "ABC"):
-        raise InputError(
-            f"sys must be a state-space model, since Q weights its states, not a {type(value).__name__}"
-        )
+        raise InputError(f"sys must be a state-space model, not a {type(value).__name__}")
     return value
 
 

@@ -171,7 +171,7 @@ def _why_none(request: Request, record: Array) -> Exception:
             + (
                 ", even in real128: some unstable mode is all but out of reach of the inputs"
                 if request.order <= LAST_RESORT_ORDER
-                else f" in double precision, and real128 is tried only up to n = {LAST_RESORT_ORDER}"
+                else f" in double precision; real128 is tried only up to n = {LAST_RESORT_ORDER}"
             )
         )
     return NoSolutionError(

@@ -12,7 +12,7 @@ from ._solution import Solution
 
 
 class GameSolution(Solution):
-    """`gain` gives the best control u = -Kx, and `disturbance_gain` the worst disturbance w = Lx."""
+    """`gain` gives the best control u = -Kx, `disturbance_gain` the worst disturbance w = Lx."""
 
     def __init__(self, request: Request, records: Array, disturbances: int, controls: int) -> None:
         super().__init__(request, records)

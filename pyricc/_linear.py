@@ -95,7 +95,7 @@ def solve_linear(
 ) -> Array:
     """AXM + LXB + C = 0, or AXB - LXM + C = 0. Without B, (B, M) is (A', L')."""
     sides = [A, L, *(side if side is None else adjoint(side) for side in (B, M))]
-    embedded = any(np.iscomplexobj(side) for side in sides)
+    embedded = any(side is not None and side.dtype.kind == "c" for side in sides)
     if C.size == 0:
         return np.zeros(C.shape, complex if embedded else C.dtype)
     if np.iscomplexobj(C) and not embedded:
@@ -107,12 +107,15 @@ def solve_linear(
         return X
 
     real: Any = _arrays.embed if embedded else np.asarray
+    symmetric = B is None and np.array_equal(C, adjoint(C))
+    # A symmetric matrix is in Fortran's order as it stands.
+    turned = symmetric and not embedded
     X, error, status = _core.equation_calls.two_pencils(
         *(_NOT_GIVEN if side is None else real(side) for side in sides),
-        real(C),
+        C.T if turned else real(C),
         [side is not None for side in sides[1:]],
         discrete,
-        B is None and np.array_equal(C, adjoint(C)),
+        symmetric,
         embedded,
         algorithm,
     )
@@ -121,7 +124,7 @@ def solve_linear(
     if status != Status.SUCCESS:
         raise _clash(discrete, A, L, B, M)
     warn_if_inaccurate(error)
-    return _arrays.unembed(X) if embedded else np.ascontiguousarray(X)
+    return _arrays.unembed(X) if embedded else np.ascontiguousarray(X.T if turned else X)
 
 
 def _clash(
@@ -131,10 +134,7 @@ def _clash(
     with np.errstate(all="ignore"):
         first = eigenvalues(A, L)
         second = first.conj() if B is None else eigenvalues(B, M)
-        if discrete:
-            gaps = abs(first[:, None] * second - 1)
-        else:
-            gaps = abs(first[:, None] + second)
+        gaps = abs(first[:, None] * second - 1 if discrete else first[:, None] + second)
     i, j = np.unravel_index(np.where(np.isnan(gaps), 0, gaps).argmin(), gaps.shape)
     left = "A" if L is None else "(A, E)" if B is None else "(A, L)"
     right = f"{left}'" if B is None else "B" if M is None else "(B, M)"

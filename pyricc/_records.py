@@ -4,6 +4,9 @@ A record is the header below, the poles if they were found on the way (else NaN)
 each iterate that was kept its residual, its step length and its X. Matrices are row by row.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from . import _core
@@ -39,14 +42,23 @@ def solve(request: Request) -> Array:
     if len(request.packed) == 0:
         return np.empty((0, width(fields)))
     arguments = (request.packed.T, request.guesses.T, encode(fields), request.tol, width(fields))
-    if len(request.packed) == 1:
-        return solve_stack(*arguments).T
+    return _over_stack(solve_stack, arguments)
+
+
+def poles(request: Request, records: Array) -> Array:
+    """A row per problem, in no order, and with the conjugates too for embedded data."""
+    fields = request.fields
+    if fields.n == 0 or len(records) == 0:
+        return np.empty((len(records), fields.n), complex)
+    arguments = (request.packed.T, encode(fields), records.T, fields.n)
+    return _over_stack(_core.riccati_calls.stack_poles, arguments)
+
+
+def _over_stack(routine: Callable[..., Array], arguments: tuple[Any, ...]) -> Array:
+    if arguments[0].shape[1] == 1:
+        return routine(*arguments).T
     with serial_blas:
-        return solve_stack(*arguments).T
-
-
-def poles(fields: Fields, record: Array) -> Array:
-    return record[HEADER : HEADER + 2 * fields.n].copy().view(complex)
+        return routine(*arguments).T
 
 
 def solutions(fields: Fields, records: Array) -> Array:

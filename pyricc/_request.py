@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsIndex
 
 import numpy as np
 
@@ -76,8 +76,9 @@ class Request(NamedTuple):
     guesses: Array = NO_GUESS
     tol: float = 0.0
 
-    def one(self, k: int) -> Request:
+    def one(self, index: SupportsIndex) -> Request:
         """Problem k of the flattened stack."""
+        k = int(index)
         guess = min(k, len(self.guesses) - 1)
         return Request(
             self.fields, self.packed[k : k + 1], (), self.guesses[guess : guess + 1], self.tol

@@ -42,9 +42,6 @@ class Options(NamedTuple):
     errors: str = "raise"
 
 
-_DEFAULTS = tuple(Options())
-
-
 def care(
     A: Matrix,
     B: Matrix,
@@ -128,23 +125,29 @@ def solve(
     x0: Matrix,
     options: tuple[Any, ...],
 ) -> Solution:
-    # A small solve takes microseconds, so the commonest call skips everything that it can.
+    # A small solve takes microseconds, so the commonest calls skip everything that they can.
     if (
         type(A) is type(B) is type(Q) is np.ndarray
-        and S is E is G is x0 is None
+        and E is G is None
         and A.dtype is B.dtype is Q.dtype is _DOUBLE
-        and (R is None or (type(R) is np.ndarray and R.dtype is _DOUBLE))
-        and _are_defaults(options)
-        and (plan := _plan(discrete, A.shape, B.shape, Q.shape, R is None or R.shape))
     ):
-        fields, encoded, width, identity = plan
-        data = A.tobytes() + B.tobytes() + Q.tobytes() + (identity if R is None else R.tobytes())
-        packed = np.ndarray((1, len(data) // 8), _DOUBLE, data)
-        records = _records.solve_stack(packed.T, NO_GUESS, encoded, 0.0, width).T
-        request = tuple.__new__(Request, (fields, packed, (), NO_GUESS, 0.0))
-        if records.item(_records.STATUS) or records.item(_records.ERROR) > WARNING_LEVEL:
-            judge(request, records, masking=False)
-        return Solution(request, records)
+        others = R is None or _shape(R), S is None or _shape(S), x0 is None or _shape(x0)
+        try:
+            plan = _plan(discrete, options, A.shape, B.shape, Q.shape, *others)
+        except TypeError:  # An option that cannot be hashed.
+            plan = None
+        if plan and (x0 is None or math.isfinite(abs(x0).max())):
+            fields, encoded, width, identity, tol, masking = plan
+            data = A.tobytes() + B.tobytes() + Q.tobytes()
+            data += (identity if R is None else R.tobytes()) + (b"" if S is None else S.tobytes())
+            packed = np.ndarray((1, len(data) // 8), _DOUBLE, data)
+            guesses = NO_GUESS if x0 is None else x0.flatten()[None]
+            records = _records.solve_stack(packed.T, guesses.T, encoded, tol, width).T
+            request = tuple.__new__(Request, (fields, packed, (), guesses, tol))
+            doubtful = records.item(_records.STATUS) or fields.marginal
+            if doubtful or records.item(_records.ERROR) > WARNING_LEVEL:
+                judge(request, records, masking)
+            return Solution(request, records)
 
     chosen = checked(Options(*options), x0 is not None and not _is_lazy(x0) and _given(x0))
     if any(map(_is_lazy, (A, B, Q, R, S, E, G, x0))):
@@ -166,8 +169,17 @@ def solve_shaped(
 
 
 def request_for(discrete: bool, matrices: dict[str, Any], options: Options) -> Request:
-    request = pack(discrete, matrices)._replace(tol=options.tol or 0.0)
-    request = request.changed(
+    request = pack(discrete, matrices)
+    request = request._replace(
+        fields=_with_options(request.fields, options), tol=options.tol or 0.0
+    )
+    if options.select is not None:
+        request = with_selection(request.changed(has_x0=False), options.select)
+    return request
+
+
+def _with_options(fields: Fields, options: Options) -> Fields:
+    return fields._replace(
         method=METHODS.index(options.method),
         refine=options.refine,
         balance=options.balance,
@@ -175,9 +187,6 @@ def request_for(discrete: bool, matrices: dict[str, Any], options: Options) -> R
         marginal=options.marginal,
         max_iter=options.max_iter or 0,
     )
-    if options.select is not None:
-        request = with_selection(request.changed(has_x0=False), options.select)
-    return request
 
 
 def judge(request: Request, records: Array, masking: bool, offsets: tuple[int, ...] = ()) -> None:
@@ -197,7 +206,7 @@ def judge(request: Request, records: Array, masking: bool, offsets: tuple[int, .
 
     failed = records[:, _records.STATUS] != Status.SUCCESS
     if not masking and failed.any():
-        k = int(failed.argmax())
+        k = failed.argmax()
         raise name_slice(explain(request.one(k), records[k]), place(k))
     errors = np.where(failed, 0.0, records[:, _records.ERROR])
     if fields.refine and errors.max(initial=0) > WARNING_LEVEL:
@@ -235,10 +244,9 @@ def checked(options: Options, has_x0: bool = False) -> Options:
             )
     if has_x0 and method not in _METHODS_WITH_X0:
         raise UnsuitableMethodError(f'method="{method}" takes no x0. Use method="newton" or "auto"')
+    plain: dict[str, Any] = {name: bool(flag) for name, flag in flags.items()}
     return options._replace(
-        tol=tol and float(tol),
-        max_iter=max_iter and min(int(max_iter), 10**6),
-        **{name: bool(flag) for name, flag in flags.items()},
+        tol=tol and float(tol), max_iter=max_iter and min(int(max_iter), 10**6), **plain
     )
 
 
@@ -250,21 +258,22 @@ def _is_lazy(value: Matrix) -> bool:
     return hasattr(value, "__dask_graph__") and hasattr(value, "chunks")
 
 
-def _are_defaults(options: tuple[Any, ...]) -> bool:
-    try:
-        return options == _DEFAULTS
-    except ValueError:
-        return False
+def _shape(value: Matrix) -> tuple[int, ...]:
+    """That of an array of doubles; for anything else, one that fits no matrix."""
+    return value.shape if type(value) is np.ndarray and value.dtype is _DOUBLE else ()
 
 
 @functools.lru_cache(maxsize=256)
-def _plan(discrete: bool, *shapes: Any) -> tuple[Fields, Array, int, bytes] | None:
-    """What the short path needs, if these are the shapes of one small problem."""
-    a, b, q, r = shapes
-    if len(b) != 2 or not 0 < min(b) <= max(b) <= _SMALL:
+def _plan(discrete: bool, given: tuple[Any, ...], *shapes: Any) -> tuple[Any, ...] | None:
+    """What the short path needs, if these are the shapes of one small problem. True stands for a
+    matrix that is left out."""
+    a, b, q, r, s, x0 = shapes
+    if len(b) != 2 or not 0 < min(b) <= max(b) <= _SMALL or Options(*given).select is not None:
         return None
     n, m = b
-    if not (a == q == (n, n) and r in (True, (m, m))):
+    if not (a == q == (n, n) and r in (True, (m, m)) and s in (True, b) and x0 in (True, a)):
         return None
-    fields = Fields(n, m, discrete)
-    return fields, encode(fields), _records.width(fields), np.eye(m).tobytes()
+    options = checked(Options(*given), x0 == a)
+    fields = _with_options(Fields(n, m, discrete, has_s=s == b, has_x0=x0 == a), options)
+    layout = fields, encode(fields), _records.width(fields), np.eye(m).tobytes()
+    return *layout, options.tol or 0.0, options.errors == "mask"

@@ -81,8 +81,9 @@ def _listed(request: Request, select: Predicate) -> Array:
 def discard_strays(request: Request, records: Array) -> None:
     """Where U11 is singular, refinement may find its way to a solution with other poles."""
     n = request.fields.n
+    found = poles(request, records)
     for k in np.flatnonzero(records[:, _records.STATUS] == Status.SUCCESS):
         listed = request.guesses[k].view(complex)
-        nearest = abs(poles(request.one(k), records[k])[:, None] - listed).argmin(axis=1)
+        nearest = abs(found[k, :, None] - listed).argmin(axis=1)
         if (nearest >= n).any():
             _records.mark_failed(records[k], Status.SINGULAR_U11)

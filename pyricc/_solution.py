@@ -27,7 +27,8 @@ def relative_residual(request: Request, X: Array) -> float:
 def relative_distance(X: Array, exact: Array) -> float:
     unit = abs(exact).max(initial=0) or abs(X).max(initial=0) or 1.0
     with np.errstate(all="ignore"):
-        return float(np.linalg.norm(X / unit - exact / unit) / max(np.linalg.norm(exact / unit), 1))
+        size = max(float(np.linalg.norm(exact / unit)), 1.0)
+        return float(np.linalg.norm(X / unit - exact / unit)) / size
 
 
 class _on_first_use(Generic[_Value]):
@@ -69,11 +70,8 @@ class Solution:
     @_on_first_use
     def poles(self) -> Array:
         """The closed-loop eigenvalues, the slowest first."""
-        n = self._request.order
-        found = np.full((len(self._records), n), complex(np.nan, np.nan))
-        for k in self._solved():
-            found[k] = _spectra.poles(self._request.one(k), self._records[k])
-        return found.reshape(*self._request.stack, n)
+        found = _spectra.poles(self._request, self._records)
+        return found.reshape(*self._request.stack, found.shape[1])
 
     @_on_first_use
     def residual(self) -> Any:

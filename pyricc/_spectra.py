@@ -17,26 +17,39 @@ def eigenvalues(A: Array, E: Array | None = None) -> Array:
         return np.full(len(A), complex(np.nan))
 
 
-def poles(request: Request, record: Array) -> Array:
-    """The closed-loop poles of one solved problem, the slowest first."""
-    fields = request.fields
-    X = _records.solutions(fields, record)
-    K = _records.gains(fields, record)
-    values = _records.poles(fields, record)
-    if fields.n > 0 and np.isnan(values[0]):
-        values = _core.analysis_calls.closed_loop_poles(*request.arguments, X, np.append(K, 0.0))
-    if fields.embedded and fields.n > 0:
-        data = request.matrices()
-        with np.errstate(all="ignore"):
-            loop = data["A"] - data["B"] @ request.as_given(K)
-            if "G" in data:
-                loop += data["G"] @ request.as_given(X) @ data["E"]
-            values = _own_half(values, np.linalg.solve(data["E"], loop))
-    return slowest_first(values, fields.discrete)
+def poles(request: Request, records: Array) -> Array:
+    """A row for each record: its closed-loop poles, the slowest first, or NaN."""
+    values = _records.poles(request, records)
+    if request.fields.embedded:
+        mixed, values = values, values[:, : request.order]
+        for k in np.flatnonzero(np.isfinite(values).any(axis=1)):
+            values[k] = _own_half(mixed[k], _closed_loop(request.one(k), records[k]))
+    return slowest_first(values, request.fields.discrete)
 
 
 def slowest_first(values: Array, discrete: bool) -> Array:
-    return values[np.lexsort((-values.imag, -abs(values) if discrete else -values.real))]
+    """Along the last axis. NumPy sorts complex numbers by real part, and then by imaginary part."""
+    if not discrete:
+        return np.sort(values)[..., ::-1].copy()
+    order = np.lexsort((-values.imag, -abs(values)))
+    return (
+        values.take(order)
+        if values.size == order.shape[-1]
+        else np.take_along_axis(values, order, -1)
+    )
+
+
+def _closed_loop(request: Request, record: Array) -> Array:
+    data = request.matrices()
+    with np.errstate(all="ignore"):
+        loop = data["A"] - data["B"] @ request.as_given(_records.gains(request.fields, record))
+        if "G" in data:
+            X = request.as_given(_records.solutions(request.fields, record))
+            loop += data["G"] @ X @ data["E"]
+        try:
+            return np.linalg.solve(data["E"], loop)
+        except np.linalg.LinAlgError:
+            return np.full_like(loop, np.nan)
 
 
 def _own_half(values: Array, matrix: Array) -> Array:

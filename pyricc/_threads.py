@@ -3,6 +3,7 @@
 import ctypes
 import os
 import threading
+from collections.abc import Callable
 
 from scipy.linalg import cython_blas
 
@@ -27,9 +28,8 @@ class _SerialBlas:
         # A module's handle also finds the symbols of the libraries that it is linked to.
         library = ctypes.CDLL(cython_blas.__file__)
         found = [names for names in _CONTROLS if all(hasattr(library, name) for name in names)]
-        self._get, self._set = (
-            (getattr(library, name) for name in found[0]) if found else (int, int)
-        )
+        self._get: Callable[[], int] = getattr(library, found[0][0]) if found else int
+        self._set: Callable[[int], object] = getattr(library, found[0][1]) if found else int
         self._lock = threading.Lock()
         self._users = self._saved = 0
 

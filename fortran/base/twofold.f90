@@ -168,58 +168,80 @@ contains
       integer, intent(in) :: slices
       procedure(multiply) :: kernel
       real(wp), intent(in), contiguous, optional :: a_low(:, :), b_low(:, :)
-      real(wp), allocatable, dimension(:, :) :: a_slice, a_rest, b_slice, b_rest, exact
+      real(wp), allocatable :: a_part(:, :), b_part(:, :), exact(:, :), a_anchor(:), b_anchor(:)
+      logical :: a_rows, b_rows
       integer :: i, j
 
-      allocate (a_slice, mold=a)
-      allocate (b_slice, mold=b)
+      a_rows = ops(1:1) == "N"
+      b_rows = ops(2:2) == "T"
+      a_anchor = anchors(a, a_rows)
+      b_anchor = anchors(b, b_rows)
+      allocate (a_part, mold=a)
+      allocate (b_part, mold=b)
       allocate (exact(size(c, 1), size(c, 2)), source=0.0_wp)
-      a_rest = a
       do i = 1, slices
-         call cut_slice(a_rest, a_slice, by_rows=ops(1:1) == "N")
-         b_rest = b
+         call cut(a, a_rows, a_anchor, i, .false., a_part)
          do j = 1, slices + 1 - i
-            call cut_slice(b_rest, b_slice, by_rows=ops(2:2) == "T")
-            call kernel(ops, a_slice, b_slice, exact, sense)
+            call cut(b, b_rows, b_anchor, j, .false., b_part)
+            call kernel(ops, a_part, b_part, exact, sense)
             call add_exactly(c(:, :, 1), c(:, :, 2), exact)
          end do
-         if (present(b_low)) b_rest = b_rest + b_low
-         call kernel(ops, a_slice, b_rest, c(:, :, 2), sense, 1.0_wp)
+         call cut(b, b_rows, b_anchor, slices + 1 - i, .true., b_part, b_low)
+         call kernel(ops, a_part, b_part, c(:, :, 2), sense, 1.0_wp)
       end do
-      if (present(a_low)) a_rest = a_rest + a_low
-      call kernel(ops, a_rest, b, c(:, :, 2), sense, 1.0_wp)
+      call cut(a, a_rows, a_anchor, slices, .true., a_part, a_low)
+      call kernel(ops, a_part, b, c(:, :, 2), sense, 1.0_wp)
    end subroutine add_sliced
 
-   !> Moves the leading bits of each row, or each column, from `rest` to `slice`.
-   subroutine cut_slice(rest, slice, by_rows)
-      real(wp), intent(inout), contiguous :: rest(:, :)
-      real(wp), intent(out), contiguous :: slice(:, :)
+   !> For each row, or each column, the number whose last place is that of the first slice.
+   function anchors(a, by_rows) result(anchor)
+      real(wp), intent(in), contiguous :: a(:, :)
       logical, intent(in) :: by_rows
-      real(wp) :: anchor(size(rest, 1)), largest, lift
+      real(wp) :: anchor(size(a, merge(1, 2, by_rows))), largest
       integer :: i, j
 
-      ! Adding and subtracting `anchor` rounds to a multiple of its last place.
-      lift = scale(0.75_wp, digits(lift) - slice_bits(size(rest, merge(2, 1, by_rows))))
-      if (by_rows) then
-         anchor = 0
-         do j = 1, size(rest, 2)
-            anchor = max(anchor, abs(rest(:, j)))
-         end do
-         anchor = lift*power_above(anchor)
-      end if
-      do j = 1, size(rest, 2)
-         if (.not. by_rows) then
-            largest = 0
-            !$omp simd reduction(max:largest)
-            do i = 1, size(rest, 1)
-               largest = max(largest, abs(rest(i, j)))
-            end do
-            anchor = lift*power_above(largest)
+      anchor = 0
+      do j = 1, size(a, 2)
+         if (by_rows) then
+            anchor = max(anchor, abs(a(:, j)))
+            cycle
          end if
-         slice(:, j) = (rest(:, j) + anchor) - anchor
-         rest(:, j) = rest(:, j) - slice(:, j)
+         largest = 0
+         !$omp simd reduction(max:largest)
+         do i = 1, size(a, 1)
+            largest = max(largest, abs(a(i, j)))
+         end do
+         anchor(j) = largest
       end do
-   end subroutine cut_slice
+      anchor = scale(0.75_wp, digits(a) - slice_bits(size(a)/size(anchor)))*power_above(anchor)
+   end function anchors
+
+   !> The first or second slice of A, or the `rest` after it, plus `low`.
+   subroutine cut(a, by_rows, anchor, slice, rest, part, low)
+      real(wp), intent(in), contiguous :: a(:, :), anchor(:)
+      logical, intent(in) :: by_rows, rest
+      integer, intent(in) :: slice
+      real(wp), intent(out), contiguous :: part(:, :)
+      real(wp), intent(in), contiguous, optional :: low(:, :)
+      real(wp) :: first(size(a, 1)), left(size(a, 1)), finer
+      integer :: j
+
+      finer = 0.5_wp**slice_bits(size(a)/size(anchor))
+      if (by_rows) first = anchor
+      do j = 1, size(a, 2)
+         if (.not. by_rows) first = anchor(j)
+         ! Adding and subtracting an anchor rounds to a multiple of its last place.
+         part(:, j) = (a(:, j) + first) - first
+         if (slice == 2) then
+            left = a(:, j) - part(:, j)
+            part(:, j) = (left + finer*first) - finer*first
+            if (rest) part(:, j) = left - part(:, j)
+         else if (rest) then
+            part(:, j) = a(:, j) - part(:, j)
+         end if
+         if (present(low)) part(:, j) = part(:, j) + low(:, j)
+      end do
+   end subroutine cut
 
    !> The least power of two that is not below x >= 0 (Rump's method).
    elemental real(wp) function power_above(x)

@@ -4,7 +4,7 @@ module analysis_calls
    use kinds, only: dp
    implicit none
    private
-   public :: validate, scales, residual_norms, closed_loop_poles, conditioning, pencil_eigenvalues
+   public :: validate, scales, residual_norms, conditioning, pencil_eigenvalues
    public :: unreachable, horizon
 
 contains
@@ -50,18 +50,6 @@ contains
 
       call measure_residual(loaded(packed, fields), x, residual, terms)
    end subroutine residual_norms
-
-   !> `gain` is K row by row, with one more entry.
-   subroutine closed_loop_poles(packed, fields, x, gain, poles, length, field_count, n, gain_length)
-      use analysis, only: loaded, poles_of
-      !f2py threadsafe
-      integer, intent(in) :: length, field_count, fields(field_count), n, gain_length
-      !f2py intent(hide) length, field_count, n, gain_length
-      real(dp), intent(in) :: packed(length), x(n, n), gain(gain_length)
-      complex(dp), intent(out) :: poles(n)
-
-      poles = poles_of(loaded(packed, fields), x, transpose(reshape(gain, [n, (gain_length - 1)/n])))
-   end subroutine closed_loop_poles
 
    subroutine conditioning(packed, fields, x, estimate, length, field_count, n)
       use analysis, only: condition_of, loaded

@@ -9,8 +9,8 @@ module equation_calls
 contains
 
    !> op(X) + C = 0 of operators.f90. `given` is for L, B and M.
-   subroutine two_pencils(a, l, b, m, c, given, discrete, symmetric, embedded, algorithm, x, error, &
-                          status, rows, columns, l_order, b_order, m_order)
+   subroutine two_pencils(a, l, b, m, c, given, discrete, symmetric, embedded, algorithm, x, &
+                          error, status, rows, columns, l_order, b_order, m_order)
       use linear, only: solve_linear
       use linear_equation_dp, only: linear_equation
       !f2py threadsafe
@@ -72,7 +72,8 @@ contains
 
    !> The iteration of wilson.f90. Each of the first `steps` columns of `history` is a residual
    !> and then an iterate.
-   subroutine polynomial(spectrum, start, discrete, max_iter, history, steps, change, status, length)
+   subroutine polynomial(spectrum, start, discrete, max_iter, history, steps, change, status, &
+                         length)
       use monitors, only: monitor
       use requests, only: request
       use wilson, only: factor_spectrum

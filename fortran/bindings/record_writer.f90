@@ -1,6 +1,7 @@
 !> Flattens an outcome into the record that pyricc/_records.py reads.
 module record_writer
    use, intrinsic :: iso_fortran_env, only: int64
+   use analysis, only: loaded, poles_of, scaled_problem
    use dense_dp, only: transpose_into
    use h_infinity, only: solve_recursively
    use kinds, only: dp
@@ -10,7 +11,7 @@ module record_writer
    use statuses, only: success
    implicit none
    private
-   public :: solve_into
+   public :: solve_into, poles_from
 
    integer, parameter :: header = 10
    real(dp), parameter :: nan = transfer(int(z"7FF8000000000000", int64), 1.0_dp)
@@ -36,7 +37,7 @@ contains
                          merge(1, 0, answer%in_real128), answer%start%watch%recorded()]
       at = header + 2*asked%n
       record(header + 1:at) = nan
-      if (allocated(answer%poles)) then
+      if (allocated(answer%poles) .and. answer%status == success) then
          record(header + 1:at:2) = real(answer%poles, dp)
          record(header + 2:at:2) = aimag(answer%poles)
       end if
@@ -56,6 +57,23 @@ contains
          at = at + 2 + square
       end do
    end subroutine solve_into
+
+   !> The poles in the record, or if there are none those of its X and K.
+   function poles_from(packed, fields, n, record) result(poles)
+      real(dp), intent(in), contiguous :: packed(:), record(:)
+      integer, intent(in) :: fields(:), n
+      complex(dp) :: poles(n)
+      type(scaled_problem) :: given
+
+      associate (x_at => header + 2*n)
+         poles = cmplx(record(header + 1:x_at:2), record(header + 2:x_at:2), dp)
+         if (record(1) == success .and. poles(1) /= poles(1)) then
+            given = loaded(packed, fields)
+            poles = poles_of(given, reshape(record(x_at + 1:), [n, n]), &
+                             transpose(reshape(record(x_at + n*n + 1:), [n, given%p%m])))
+         end if
+      end associate
+   end function poles_from
 
    subroutine put(matrix, by_rows)
       real(dp), intent(in), contiguous :: matrix(:, :)

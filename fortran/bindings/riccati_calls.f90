@@ -4,13 +4,13 @@ module riccati_calls
    use kinds, only: dp
    implicit none
    private
-   public :: solve_stack, release_threads
+   public :: solve_stack, stack_poles, release_threads
 
 contains
 
    !> Solves each column of `packed`. A column of `records` is laid out in pyricc/_records.py.
-   subroutine solve_stack(packed, guesses, fields, tol, width, records, length, count, guess_length, &
-                          guess_count, field_count)
+   subroutine solve_stack(packed, guesses, fields, tol, width, records, length, count, &
+                          guess_length, guess_count, field_count)
       use interrupts, only: stop_requested
       use record_writer, only: solve_into
       use requests, only: decode, request
@@ -42,6 +42,27 @@ contains
          stopped = .true.
       end do
    end subroutine solve_stack
+
+   !> The closed-loop poles for each column of `records`; NaN if it has no solution.
+   subroutine stack_poles(packed, fields, records, n, poles, length, count, width, field_count)
+      use record_writer, only: poles_from
+      !f2py threadsafe
+      integer, intent(in) :: length, count, width, field_count, n
+      !f2py intent(hide) length, count, width, field_count
+      real(dp), intent(in) :: packed(length, count), records(width, count)
+      integer, intent(in) :: fields(field_count)
+      complex(dp), intent(out) :: poles(n, count)
+      integer :: k
+
+      if (count == 1) then
+         poles(:, 1) = poles_from(packed(:, 1), fields, n, records(:, 1))
+         return
+      end if
+      !$omp parallel do
+      do k = 1, count
+         poles(:, k) = poles_from(packed(:, k), fields, n, records(:, k))
+      end do
+   end subroutine stack_poles
 
    !> Ends the worker threads, which a forked child would wait for in vain.
    subroutine release_threads()

@@ -53,7 +53,7 @@ contains
       integer, intent(in) :: verdict
       real(dp), intent(in) :: error
 
-      is_beaten_by = verdict > answer%verdict .or. &
-                     (verdict == answer%verdict .and. verdict /= rejected .and. error < answer%error)
+      is_beaten_by = verdict > answer%verdict
+      if (verdict == answer%verdict .and. verdict /= rejected) is_beaten_by = error < answer%error
    end function is_beaten_by
 end module outcomes

@@ -66,8 +66,8 @@ contains
             status = finite_escape
             return
          end if
-         if (outgrew .and. all([(abs(y(i, i) - x(i, i)) <= epsilon(x)*abs(x(i, i)), i=1, p%n)])) then
-            if (frobenius(y - x) <= epsilon(x)*frobenius(x)) return
+         if (outgrew .and. frobenius(y - x) <= epsilon(x)*frobenius(x)) then
+            if (all([(abs(y(i, i) - x(i, i)) <= epsilon(x)*abs(x(i, i)), i=1, p%n)])) return
          end if
          call move_alloc(y, x)
          remaining = remaining - covered

@@ -10,6 +10,7 @@ module linear
    use linear_solution_dp, only: factor_by_schur, solve_factored
    use linear_solution_qp, only: wide_factor => factor_by_schur, wide_solve => solve_factored
    use magnitudes, only: is_something, magnitude, row_maxima
+   use mixed_precision, only: mixed_from, mixed_operator
    use outcomes, only: rounding
    use requests, only: last_resort_order
    use rescale_dp, only: norm_weights, rescale
@@ -32,11 +33,13 @@ contains
       real(dp), intent(out) :: error
       integer, intent(out) :: status
       type(hessenberg_operator), allocatable :: hessenberg
-      integer :: left(size(eq%c, 1)), right(size(eq%c, 2)), twist
+      type(mixed_operator), allocatable :: mixed
+      integer :: left(size(eq%c, 1)), right(size(eq%c, 2)), twist, first_twist
       logical :: ok, is_zero
 
       call scale_equation(eq, embedded, left, right)
       error = huge(error)
+      first_twist = 0
       if (allocated(eq%b) .and. .not. (allocated(eq%l) .or. allocated(eq%m))) then
          ok = hessenberg_schur_pays(size(left), size(right))
          if (merge(ok, algorithm == by_hessenberg, algorithm == by_size)) then
@@ -46,7 +49,14 @@ contains
             if (ok) call try_in_double()
          end if
       end if
-      do twist = 0, merge(1, 0, embedded)
+      if (size(left) >= mixed_from .and. .not. (allocated(eq%b) .or. allocated(eq%l))) then
+         allocate (mixed)
+         call mixed%factor(eq%discrete, eq%a, ok=ok)
+         call move_alloc(mixed, eq%op)
+         if (ok) call try_in_double()
+         first_twist = 1
+      end if
+      do twist = first_twist, merge(1, 0, embedded)
          if (error <= rounding .or. stop_requested()) exit
          call factor_by_schur(eq, twist == 1, ok)
          if (ok) call try_in_double()

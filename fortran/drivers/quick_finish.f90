@@ -55,7 +55,9 @@ contains
          eq%max_steps = 8
          call refine(eq, x, merge(plain, eq%level_for(0.0_dp), rough), error)
          if (.not. (error <= 2*noise_goal .and. eq%last_move <= 0.01_dp)) return
-         if (.not. asked%refine .and. frobenius(x(:, :, 1) - start) > 1e-8_dp*frobenius(start)) return
+         if (.not. asked%refine) then
+            if (frobenius(x(:, :, 1) - start) > 1e-8_dp*frobenius(start)) return
+         end if
       end if
       if (eq%total_move > 0.25_dp) then
          call eq%linearize(done)
@@ -64,6 +66,8 @@ contains
 
       done = .true.
       answer%verdict = certified
+      ! To make room for the answer.
+      deallocate (eq%f%closed_loop, eq%b_dk)
       if (allocated(answer%poles)) deallocate (answer%poles)
       if (asked%refine) then
          eq%dk = eq%f%k(:, :, 1) + (eq%f%k(:, :, 2) + eq%dk)

@@ -80,7 +80,7 @@ contains
    end subroutine solve_riccati
 
    !> glibc returns freed memory to the system, to be faulted in again by the next array, unless it
-   !> has seen a block of about that size. Showing it one, untouched, saves up to a tenth of the time.
+   !> has seen a block of about that size. Showing it one, untouched, saves up to 10% of the time.
    subroutine keep_work_arrays_mapped(n)
       integer, intent(in) :: n
       integer, parameter :: largest_that_counts = 4000000

@@ -22,11 +22,11 @@ module hessenberg_schur
 contains
 
    !> Refinement repeats the Hessenberg solves, which are not matrix products, so the method wins
-   !> only while one side is small. The rule comes from benchmarks/linear.py.
+   !> only while the smaller side is small. The limit comes from benchmarks/linear.py.
    pure logical function hessenberg_schur_pays(rows, columns)
       integer, intent(in) :: rows, columns
 
-      hessenberg_schur_pays = min(rows, columns) <= min(100, max(rows, columns)/2)
+      hessenberg_schur_pays = min(rows, columns) <= 250
    end function hessenberg_schur_pays
 
    subroutine factor(op, discrete, a, b, ok)

@@ -17,6 +17,8 @@ module operators_dp
       integer :: rows = 0, columns = 0
       !> Set by a solve that had to replace a vanishing pivot.
       logical :: singular = .false.
+      !> How many times less precise than working precision the last solve was.
+      real(wp) :: roughness = 1
    contains
       procedure(solver), deferred :: solve
       procedure :: typical_gain

@@ -19,10 +19,11 @@ contains
       real(wp), intent(inout) :: c(m, n)
       logical, intent(inout) :: singular
       real(wp), allocatable :: work(:)
-      logical :: row_pairs(m)
+      logical :: row_pairs(m), is_sylvester
       integer :: i
 
       row_pairs = [(l1(i + 1, i) /= 0, i=1, m - 1), .false.]
+      is_sylvester = present(r2) .and. sense == 1 .and. .not. (present(r1) .or. present(l2))
       if (present(r1) .or. (present(l2) .and. present(r2))) allocate (work(m*n))
       if (symmetric) then
          call solve_symmetric([1, n])
@@ -114,8 +115,15 @@ contains
          integer, intent(in) :: rows(2), columns(2)
          real(wp) :: system(4, 5), first, second, terms
          integer :: order, equation, unknown, i, j, k, l
+         logical :: done
 
          order = extent(rows)*extent(columns)
+         if (order == 4 .and. is_sylvester) then
+            call solve_two_by_two(l1(rows(1):rows(2), rows(1):rows(2)), &
+                                  r2(columns(1):columns(2), columns(1):columns(2)), &
+                                  c(rows(1):rows(2), columns(1):columns(2)), done)
+            if (done) return
+         end if
          terms = 0
          equation = 0
          do j = columns(1), columns(2)
@@ -142,6 +150,31 @@ contains
          end do
       end subroutine solve_kronecker
    end subroutine solve_triangular
+
+   !> Overwrites C with the Y of AY + YB' = C. By Cayley-Hamilton, MY = AC + C adj(B)' with
+   !> M = A^2 + trace(B) A + det(B) I. Declines if M or its determinant has cancelled.
+   pure subroutine solve_two_by_two(a, b, c, done)
+      real(wp), intent(in) :: a(:, :), b(:, :)
+      real(wp), intent(inout) :: c(:, :)
+      logical, intent(out) :: done
+      real(wp) :: slope, level, terms, m11, m12, m21, m22, det, right(2, 2)
+
+      slope = (a(1, 1) + a(2, 2)) + (b(1, 1) + b(2, 2))
+      level = (b(1, 1)*b(2, 2) - b(1, 2)*b(2, 1)) - (a(1, 1)*a(2, 2) - a(1, 2)*a(2, 1))
+      m11 = slope*a(1, 1) + level
+      m12 = slope*a(1, 2)
+      m21 = slope*a(2, 1)
+      m22 = slope*a(2, 2) + level
+      det = m11*m22 - m12*m21
+      terms = (a(1, 1)**2 + a(1, 2)**2 + a(2, 1)**2 + a(2, 2)**2) &
+              + (b(1, 1)**2 + b(1, 2)**2 + b(2, 1)**2 + b(2, 2)**2)
+      done = abs(det) > terms**2/64 .and. terms > 1e-8_wp .and. terms < 1e8_wp
+      if (.not. done) return
+      right(:, 1) = a(:, 1)*c(1, 1) + a(:, 2)*c(2, 1) + c(:, 1)*b(2, 2) - c(:, 2)*b(1, 2)
+      right(:, 2) = a(:, 1)*c(1, 2) + a(:, 2)*c(2, 2) - c(:, 1)*b(2, 1) + c(:, 2)*b(1, 1)
+      c(1, :) = (m22*right(1, :) - m12*right(2, :))*(1/det)
+      c(2, :) = (m11*right(2, :) - m21*right(1, :))*(1/det)
+   end subroutine solve_two_by_two
 
    !> Gaussian elimination; the solution replaces the right-hand side in the last column.
    pure subroutine eliminate_small(order, system, terms, singular)

@@ -97,6 +97,7 @@ contains
       real(wp), intent(inout), contiguous :: d(:, :)
 
       call eq%op%solve(d, eq%symmetric)
+      eq%roughness = eq%op%roughness
    end subroutine correct
 
    !> The size of the operator's terms for an X of norm one with no structure.

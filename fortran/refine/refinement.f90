@@ -23,6 +23,8 @@ module refinement_dp
       real(wp) :: terms = 0, noise_gain = huge(1.0_wp)
       !> A bound on the relative error of the last correction; 1 if none is known.
       real(wp) :: contraction = 1
+      !> How many times less precise the last correction was than the one before.
+      real(wp) :: roughness = 1
       !> The error that the rounding of the last correction's effect would put into X.
       real(wp) :: update_noise = huge(1.0_wp)
       !> The size of corrections beyond which the derivative is factored anew.
@@ -121,6 +123,7 @@ contains
          end if
          rate = min(1.0_wp, eq%contraction)
          if (eq%hasty .and. step > 1 .and. change <= 1e-11_wp) rate = min(rate, 2*change/previous)
+         rate = min(1.0_wp, rate*eq%roughness)
          if (change < least) then
             stalls = merge(0, stalls + 1, change < 0.95_wp*least)
             least = change

@@ -132,7 +132,9 @@ contains
          end if
          shift = 1.618_wp*shift
       end do
-      if (ok .and. allocated(factors%b)) call low_rank_cayley(work(:, :, 1), shift, a, factors, q, ok)
+      if (ok .and. allocated(factors%b)) then
+         call low_rank_cayley(work(:, :, 1), shift, a, factors, q, ok)
+      end if
       status = merge(success, breakdown, ok)
       if (allocated(factors%b) .or. .not. ok) return
       call multiply_symmetric("NN", work(:, :, 2), work(:, :, 3), g, 2*shift)

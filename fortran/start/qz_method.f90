@@ -91,7 +91,8 @@ contains
       if (info == 0) call wanted%pick(cmplx(re/beta, im/beta, dp), chosen, status)
       if (status /= success) return
       call dtgsen(0, .false., .true., chosen, order, m, order, l, order, re, im, beta, no_q, 1, u, &
-                  order, leading, unused(1), unused(2), unused(3:), work, size(work), iwork, 1, info)
+                  order, leading, unused(1), unused(2), unused(3:), work, size(work), iwork, 1, &
+                  info)
       status = exchange_failed
       if (info /= 0) return
       if (allocated(p%e)) u(:p%n, :p%n) = times("NN", p%e, u(:p%n, :p%n))

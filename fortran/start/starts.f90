@@ -63,13 +63,12 @@ contains
       else
          call reduce(p, form, status)
       end if
-      select case (how%method)
-      case (method_schur, method_eispack, method_qz)
+      if (any(how%method == [method_schur, method_eispack, method_qz])) then
          if (how%method == method_qz .and. p%discrete .and. status == singular_r) status = success
          if (status == success) call subspace_start(how%method, p, asked, listed, form, x, report, &
                                                     status)
          return
-      end select
+      end if
 
       if (status == success .or. (p%discrete .and. status == singular_r)) then
          if (present(x0)) then
@@ -171,6 +170,8 @@ contains
       case (method_sign_blocks, method_sign_sqrt)
          call report%watch%begin(asked, 1e-12_dp, 100)
          call sign_blocks(form, how%method == method_sign_sqrt, report%watch, y, status)
+      case default
+         status = breakdown
       end select
    end subroutine iterative_start
 
@@ -239,6 +240,7 @@ contains
       type(start_report), intent(inout) :: report
       integer, intent(out) :: status
       type(riccati_problem) :: reversed
+      type(standard_form) :: bare
       type(request) :: stabilizing
 
       reversed = riccati_problem(p%n, p%m, .true., form%a, p%b, form%q, p%r)
@@ -246,7 +248,8 @@ contains
       if (allocated(form%centre)) reversed%r = p%r + congruence("T", p%b, form%centre)
       stabilizing = asked
       stabilizing%anti = .false.
-      call newton_start(line_search, reversed, u, stabilizing, x=y, report=report, status=status, &
-                        form=standard_form(.true., a=form%a, g=form%g, q=form%q, factors=factored()))
+      bare = standard_form(.true., a=form%a, g=form%g, q=form%q, factors=factored())
+      call newton_start(line_search, reversed, u, stabilizing, form=bare, x=y, report=report, &
+                        status=status)
    end subroutine reversed_newton_start
 end module starts

@@ -53,8 +53,8 @@ def _parser() -> argparse.ArgumentParser:
     solve = commands.add_parser(
         "solve",
         help="solve the equation in a file",
-        description="Reads A, B, Q and optional R, S (or N) and E, in any letter case, from a .mat\n"
-        "file, Octave's text format or an .npz file. A variable Ts can stand in for\n"
+        description="Reads A, B, Q and optional R, S (or N) and E, in any letter case, from a\n"
+        ".mat file, Octave's text format or an .npz file. A variable Ts can stand in for\n"
         "--continuous (Ts = 0) or --discrete.",
         epilog=_EXAMPLE,
         formatter_class=as_written,

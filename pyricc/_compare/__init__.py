@@ -162,10 +162,10 @@ def _timed(solver: Callable[[], Array]) -> _Answer:
 
 def _exact(problem: Problem, solve: Callable[..., Any], theirs: list[Any], ours: Any) -> Any:
     """A file's X may be no better than SLICOT's, so it stands only if Newton leaves it there."""
-    stored = None
+    stored: Any = None
     if problem.exact is not None:
-        shape = problem.matrices["A"].shape
-        stored = _arrays.finite_matrices(X=_arrays.shaped("X", problem.exact, *shape, "like A"))[0]
+        n = problem.matrices["A"].shape[0]
+        stored = _arrays.finite_matrices(X=_arrays.shaped("X", problem.exact, n, n, "like A"))[0]
         if problem.marginal:
             return stored
     for X in [stored, *theirs]:

@@ -113,7 +113,7 @@ def _by_format(file: BinaryIO, size: int, wanted: tuple[str, ...]) -> Variables:
     if as_text(head).lstrip().startswith(("#", "%")):
         require_room("reading this much text", 2 * size)
         return read_octave(file.read(), wanted)
-    if min(int.from_bytes(head[:4], order) for order in ("little", "big")) < 1053:  # type: ignore[arg-type]
+    if min(int.from_bytes(head[:4], order) for order in ("little", "big")) < 1053:
         return read_mat4(file, wanted)
     raise InputError("it is not a .mat file, an .npz file or text that Octave saved")
 

@@ -182,7 +182,7 @@ def _appendix_2(sheet: Sheet, example: dict[str, Any]) -> None:
         P = P + lyap((game.closed_loop(P) + game.B2 @ G).T, game.residual(P) + G.T @ G)
         rho.append(game.rho(P))
     sheet.values("rho(F(P1))", printed[0], rho[0], _DECIMALS)
-    why = "The printed gains do not give these values, and G2 to G4 do not stabilize. The cause is unknown."
+    why = "The printed gains give other values, and G2 to G4 do not stabilize; why is not known."
     for k in range(1, len(rho)):
         sheet.aside(f"rho(F(P{k + 1}))", printed[k], rho[k], why)
     diverges = rho == sorted(rho) and rho[-1] > 1e6 * rho[0]

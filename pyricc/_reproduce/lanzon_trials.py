@@ -29,7 +29,7 @@ def tables(sheet: Sheet, example: dict[str, Any]) -> None:
         game, X = _solvable_game(rng)
         for name, table in example["printed"].items():
             raw = hinf_care(*game, tol=table["tol"], refine=False)
-            error = max(np.linalg.norm(raw.X - X, 2) / np.linalg.norm(X, 2), 1e-16)
+            error = max(float(np.linalg.norm(raw.X - X, 2) / np.linalg.norm(X, 2)), 1e-16)
             results[name].append((raw.iterations, math.floor(math.log10(error))))
 
     for sheet.example, table in example["printed"].items():

@@ -86,10 +86,8 @@ def _example_4(sheet: Sheet, example: dict[str, Any]) -> None:
             sheet.aside("N = 5: residual", printed["residual"], _largest_residual(raw), NOISE,
                         _largest_residual(refined))  # fmt: skip
             continue
-        ends = np.r_[:5, -5:0]
-        compare(
-            "first row", printed["first_row_ends"], lambda s, j=ends: s.X[0, j], vehicles == "20"
-        )  # type: ignore[misc]
+        ends = printed["first_row_ends"]
+        compare("first row", ends, lambda s: s.X[0, np.r_[:5, -5:0]], vehicles == "20")
         compare("extreme poles", printed["extreme_poles"], lambda s: upper_poles(s.poles)[[0, -1]],
                 vehicles == "10")  # fmt: skip
 
@@ -170,7 +168,9 @@ def _timing(sheet: Sheet, printed: dict[str, list[float]]) -> None:
     orders, theirs = printed["n"], np.array(printed["seconds"])
     calls = (partial(care, **ring(int(n)), method="eispack", refine=False) for n in orders)
     ours = np.array([min(timeit.repeat(call, number=1, repeat=20)) for call in calls])
-    for n, *ratios in zip(orders[1:], theirs[1:] / theirs[0], ours[1:] / ours[0], strict=True):
-        sheet.aside(f"time at n = {n} over n = {orders[0]}", *np.round(ratios, 1), why)
+    for k in range(1, len(orders)):
+        ratios = (round(times[k] / times[0], 1) for times in (theirs, ours))
+        quantity = f"time at n = {orders[k]} over n = {orders[0]}"
+        sheet.aside(quantity, next(ratios), next(ratios), why)
     slopes = (np.polyfit(np.log(orders), np.log(times), 1)[0].round(2) for times in (theirs, ours))
     sheet.aside("exponent of n", next(slopes), next(slopes), why)

@@ -192,7 +192,7 @@ class _Attempt:
         return Info(Sx, Sr, basis[:n], basis[n : 2 * n], basis[2 * n :], self.code)
 
     def factors(self, implicit: bool) -> tuple[Any, ...]:
-        """X1, X2, D, L; or with `implicit`, X1, X2, L, report. X1 is singular if X is not finite."""
+        """X1, X2, D, L, or if `implicit` X1, X2, L, report. X1 is singular if X is not finite."""
         n = self.request.order
         X1, X2, scales = np.eye(n), self.X, np.ones(n)
         if self.solution and not implicit:

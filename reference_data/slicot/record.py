@@ -1,4 +1,4 @@
-"""Writes results.json: SLICOT's X, or its excuse, and the multiprecision X of each built-in problem.
+"""Writes results.json: SLICOT's X, or its failure, and the exact X of each built-in problem.
 
 Run it in a checkout, with the extra "test" installed.
 """

@@ -29,8 +29,16 @@ def matrices():
         "graded eigenvalues": (rotated(np.diag(grades)), 1e-13),
         "graded entries": (rng.normal(size=(8, 8)) * grades * grades[:, None], 1e-12),
         "skew": (np.eye(6, k=1) - np.eye(6, k=-1), 1e-13),
-        "reducible": (np.triu(rng.normal(size=(7, 7)), -1)[::-1, ::-1] * (rng.random((7, 7)) < 0.5), 1e-6),
-        "coupled rotations": (np.kron(np.eye(2), [[0, 1], [1, 0]]) + 1e-9 * np.diag([0, 1, 0], 1) - 1e-9 * np.diag([0, 1, 0], -1), 1e-13),
+        "reducible": (
+            np.triu(rng.normal(size=(7, 7)), -1)[::-1, ::-1] * (rng.random((7, 7)) < 0.5),
+            1e-6,
+        ),
+        "coupled rotations": (
+            np.kron(np.eye(2), [[0, 1], [1, 0]])
+            + 1e-9 * np.diag([0, 1, 0], 1)
+            - 1e-9 * np.diag([0, 1, 0], -1),
+            1e-13,
+        ),
     }
 
 

@@ -33,7 +33,9 @@ def test_example_1_stops_by_the_papers_rule():
 
 def test_example_3():
     chain = integrator_chain(PAPER["example 3"]["n"])
-    game = Game(chain["A"], PAPER["example 3"]["delta"] * np.eye(21, 1, -19), chain["B"], chain["Q"])
+    game = Game(
+        chain["A"], PAPER["example 3"]["delta"] * np.eye(21, 1, -19), chain["B"], chain["Q"]
+    )
     solution = pyricc.hinf_care(*game, tol=1e-6, refine=False)
     assert solution.iterations == 4
     assert game.rho(solution.X) < 2.9e-5

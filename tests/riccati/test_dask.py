@@ -54,7 +54,10 @@ def test_a_cluster_survives_a_restarted_worker():
         return block
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with distributed.LocalCluster(n_workers=2, **options) as cluster, cluster.get_client() as client:
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        cluster.get_client() as client,
+    ):
         solution = pyricc.care(A.map_blocks(slowly, meta=A._meta), B, 1, errors="mask")
         X, cause = client.persist([solution.X, solution.cause])
         parts = distributed.futures_of(X)

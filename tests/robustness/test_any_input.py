@@ -90,7 +90,11 @@ KEYWORDS = {
     "hinf_care": {name: OPTIONS[name] for name in ("tol", "max_iter", "refine")},
     "riccati_flow": {"discrete": FLAG, "terminal": st.sampled_from([1, -1, 1e300])},
     **{name: {"discrete": FLAG} for name in SHAPES if name.startswith(("is_", "polynomial"))},
-    **{name: {"nargout": st.integers(1, 4)} for name in SHAPES if name.endswith(("care", "dare")) and "." in name},
+    **{
+        name: {"nargout": st.integers(1, 4)}
+        for name in SHAPES
+        if name.endswith(("care", "dare")) and "." in name
+    },
 }
 
 
@@ -154,7 +158,9 @@ def test_any_input(name, capfd, data):
     with contextlib.suppress(*DOCUMENTED):
         result = function(*given, **options)
         if isinstance(result, pyricc.Solution):
-            assert np.isfinite(result.X[result.ok]).all() and np.isfinite(result.gain[result.ok]).all()
+            assert (
+                np.isfinite(result.X[result.ok]).all() and np.isfinite(result.gain[result.ok]).all()
+            )
             for attribute in ("poles", "residual", "error_estimate", "condition", "history"):
                 getattr(result, attribute)
             assert str(result)
@@ -176,7 +182,9 @@ def test_the_octave_reader_on_damaged_text(saved, data):
     words = saved.split(b" ")
     for _ in range(data.draw(st.integers(1, 4))):
         piece = data.draw(st.sampled_from(PIECES) | st.sampled_from(words) | st.binary(max_size=4))
-        words[data.draw(st.integers(0, len(words) - 1))] = piece + data.draw(st.sampled_from(PIECES))
+        words[data.draw(st.integers(0, len(words) - 1))] = piece + data.draw(
+            st.sampled_from(PIECES)
+        )
     with contextlib.suppress(pyricc.InputError):
         found = read_octave(b" ".join(words), {*"abqrsex", "ts", "grid", "notes"})
         assert all(isinstance(name, str) for name in found)

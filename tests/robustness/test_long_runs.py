@@ -7,7 +7,7 @@ from support.checks import run_python
     [
         "pyricc.care(np.zeros((400, 1, 1)) + A, A, 1)",
         # Far more iterations than the method needs, each of them quick.
-        "pyricc.care(np.diag([0, 1e6]), np.eye(2), np.eye(2), method='davison_maki', max_iter=10**6)",
+        "pyricc.care(np.diag([0, 1e6]), np.eye(2), 1, method='davison_maki', max_iter=10**6)",
     ],
     ids=["stack", "iteration"],
 )

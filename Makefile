@@ -1,0 +1,67 @@
+# Each target sets up what it needs: a Fortran compiler, a venv in .venv, and the build.
+PYTHON ?= python3
+VENV := .venv
+BIN := $(CURDIR)/$(VENV)/bin
+PIP := $(BIN)/pip --quiet --disable-pip-version-check
+# Folders are listed too, so that removing a file counts as a change.
+SOURCES := meson.build meson.options pyproject.toml \
+	$(shell find fortran pyricc reference_data tools -name __pycache__ -prune -o -print)
+
+export PATH := $(BIN):$(PATH)
+
+.PHONY: demo test test-checked test-wheel lint wheel install compiler clean
+
+demo: install
+	$(BIN)/python examples/vehicle_string.py
+
+test: install $(VENV)/.has-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 $(TESTS)
+
+# The same tests on a build with -fcheck=all.
+test-checked: $(VENV)/.has-test | compiler
+	$(PIP) install --no-build-isolation --no-deps --upgrade --target build/checked/site . \
+		-Cbuild-dir=build/checked/objects -Csetup-args=-Druntime_checks=true \
+		-Csetup-args=-Db_lto=false -Csetup-args=-Doptimization=1
+	PYTHONPATH=$(CURDIR)/build/checked/site $(BIN)/pytest -q -n auto --maxprocesses 4 $(TESTS)
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/fortitude check fortran
+
+# An sdist of the last commit, and from it a wheel that carries the Fortran run-time.
+wheel: $(VENV)/.has-wheel | compiler
+	rm -rf dist build/wheel
+	$(BIN)/python -m build --no-isolation --outdir build/wheel
+	$(BIN)/auditwheel repair --wheel-dir dist build/wheel/*.whl
+	cp build/wheel/*.tar.gz dist
+
+test-wheel: wheel
+	PYTHON=$(PYTHON) sh tools/try_wheel.sh dist/*.whl
+
+install: $(VENV)/.has-pyricc
+
+$(VENV)/.has-pyricc: $(SOURCES) $(VENV)/.has-build | compiler
+	@echo "Compiling the Fortran, which takes about half a minute the first time"
+	$(PIP) install --no-build-isolation . -Cbuild-dir=build/release
+	@touch $@
+
+$(VENV)/.has-test: pyproject.toml | $(VENV)/.has-pyricc
+	$(PIP) install --no-build-isolation ".[test]" -Cbuild-dir=build/release
+	@touch $@
+
+$(VENV)/.has-%: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(PIP) install --group $*
+	@touch $@
+
+$(VENV)/.has-lint $(VENV)/.has-wheel: | $(VENV)/.has-build
+
+$(VENV)/pyvenv.cfg: | compiler
+	$(PYTHON) -m venv $(VENV) && $(PIP) install "pip>=25.1" || { rm -rf $(VENV); exit 1; }
+
+compiler:
+	@PYTHON=$(PYTHON) sh tools/system_packages.sh
+
+clean:
+	rm -rf $(VENV) build dist
