@@ -25,6 +25,8 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support import families, oracle
 
 KINDS = ("exact", "close", "warned", "refused", "silently wrong", "rightly refused")
+# One in 41 of the other problems is large enough for the sliced and single-precision paths.
+OF_OWN_SIZE = (families.barely_controllable, families.integrator_chain, *families.UNSOLVABLE)
 
 
 def by_scipy(problem: dict[str, Any], discrete: bool) -> Any:
@@ -51,7 +53,11 @@ def run_one(index: int) -> tuple[dict[str, str], list[str]]:
     """Each solver's kind of answer to one problem, and what is wrong with pyricc's."""
     family = families.ALL[index % len(families.ALL)]
     discrete = index // len(families.ALL) % 2 == 1
-    problem = family(families.generator("campaign", index), discrete)
+    rng = families.generator("campaign", index)
+    if index % 41 == 0 and family not in OF_OWN_SIZE:
+        problem = family(rng, discrete, rng.integers(13, 37))
+    else:
+        problem = family(rng, discrete)
     try:
         exact = (
             None

@@ -61,7 +61,7 @@ def growth_over_many_calls() -> int:
                     call()
         return resident_bytes()
 
-    return -run(200) + run(10_000)
+    return -run(3_000) + run(10_000)
 
 
 if __name__ == "__main__":
@@ -76,4 +76,4 @@ if __name__ == "__main__":
             )
     growth = growth_over_many_calls()
     print(f"100,000 calls, 30,000 of them failing, add {growth / 1024:.0f} KiB")
-    sys.exit(growth > 2**20)
+    sys.exit(growth > 2**19)

@@ -214,7 +214,9 @@ def _boundary(request: Request, values: Array, is_marginal: bool) -> NoSolutionE
     near = on_boundary(values, request, values)
     if is_marginal and not near.any():
         distance = np.nan_to_num(boundary_distance(values, fields.discrete), nan=np.inf)
-        near = distance <= 2 * distance.min()
+        # A defective pole scatters further, but not as far as the slow poles of a stiff loop lie.
+        scale = 1 if fields.discrete else np.maximum(abs(values), _pace(request))
+        near = (distance <= 2 * distance.min()) & (distance <= 1e-2 * scale)
     if not near.any():
         return None
     modes = values[near]
@@ -258,12 +260,18 @@ def on_boundary(values: Array, request: Request, beside: Array | None = None) ->
         return boundary_distance(values, True) <= 1e-7
     with np.errstate(all="ignore"):
         if beside is None:
-            data = request.matrices()
-            rates = eigenvalues(data["A"], data["E"]) if request.fields.has_e else data["A"]
-            scale = 1e-8 * np.nan_to_num(abs(rates), posinf=0).max()
+            scale = 1e-8 * _pace(request)
         else:
             scale = 1e-14 * abs(beside[abs(beside) < 1e300]).max(initial=0)
         return boundary_distance(values, False) <= np.maximum(1e-7 * abs(values), scale)
+
+
+def _pace(request: Request) -> float:
+    """How fast the open loop is."""
+    data = request.matrices()
+    rates = eigenvalues(data["A"], data["E"]) if request.fields.has_e else data["A"]
+    with np.errstate(all="ignore"):
+        return float(np.nan_to_num(abs(rates), posinf=0).max())
 
 
 def _name_modes(
@@ -278,6 +286,8 @@ def _name_modes(
     vector = abs(weakest_direction(A, B, E, modes[0].conjugate() if flip else modes[0])[1])
     states = [str(i) for i in np.flatnonzero(vector >= 0.4 * vector.max())]
     where = f"mostly state{'s' if len(states) > 1 else ''} {listing(states, 6)}"
+    if kind == "undamped" and not request.fields.discrete:
+        modes = np.where(abs(modes.imag) > 1e-7 * _pace(request), 1j * modes.imag, 0)
     first, *others = _distinct(modes, request)
     also = (
         f", like {'those' if len(others) > 1 else 'that'} at {listing(others)}," if others else ""

@@ -131,6 +131,8 @@ def solve(
         and E is G is None
         and A.dtype is B.dtype is Q.dtype is _DOUBLE
     ):
+        if type(R) in (int, float) and abs(R) < 1e300 and B.ndim == 2 and B.shape[1] <= _SMALL:
+            R = R * np.eye(B.shape[1])
         others = R is None or _shape(R), S is None or _shape(S), x0 is None or _shape(x0)
         try:
             plan = _plan(discrete, options, A.shape, B.shape, Q.shape, *others)

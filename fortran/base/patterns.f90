@@ -37,7 +37,7 @@ contains
       integer, intent(in) :: seed
       real(wp), allocatable :: noise(:, :)
 
-      noise = epsilon(1.0_dp)*a*pattern(size(a, 1), size(a, 2), seed)
+      noise = real(epsilon(1.0_dp), wp)*a*pattern(size(a, 1), size(a, 2), seed)
       where (real(real(fraction(a), sp), wp) == fraction(a)) noise = 0
    end function data_noise
 end module patterns_dp

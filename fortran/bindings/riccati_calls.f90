@@ -20,6 +20,8 @@ contains
       real(dp), intent(in) :: packed(length, count), guesses(guess_length, guess_count), tol
       integer, intent(in) :: fields(field_count)
       real(dp), intent(out) :: records(width, count)
+      ! Not filled with zeros, so that it takes no memory until the work arrays are gone.
+      !f2py intent(cache) records
       type(request) :: asked
       integer :: k
       logical :: stopped, stopping

@@ -38,7 +38,7 @@ module requests
       !> How many iterates to keep.
       integer :: history = 0
    contains
-      procedure :: is_small
+      procedure :: is_small, is_as_laub
    end type request
 
 contains
@@ -60,4 +60,11 @@ contains
 
       is_small = asked%n <= merge(2, 1, asked%embedded)*last_resort_order
    end function is_small
+
+   !> The Schur method as it was published: unscaled, unrefined, and sparing of memory.
+   pure logical function is_as_laub(asked)
+      class(request), intent(in) :: asked
+
+      is_as_laub = .not. asked%refine .and. any(asked%method == [method_schur, method_eispack])
+   end function is_as_laub
 end module requests

@@ -41,6 +41,8 @@ contains
       call eq%set_up(p, u, asked)
       eq%single = single
       eq%hasty = .true.
+      eq%single_derivative%lean = asked%is_as_laub()
+      eq%double_derivative%lean = asked%is_as_laub()
       eq%max_drift = merge(1e-4_dp, 1e-7_dp, single)
       allocate (x(p%n, p%n, 2))
       call set_twofold(x, start)

@@ -9,8 +9,8 @@ module riccati
    use polish_dp, only: polish, publish
    use problem_dp, only: riccati_problem, unpack_problem
    use quick_finish, only: finish_quickly, single_from
-   use requests, only: method_auto, method_doubling, method_eispack, method_newton, method_qz, &
-                       method_recursive, method_schur, request
+   use requests, only: method_auto, method_doubling, method_newton, method_qz, method_recursive, &
+                       method_schur, request
    use rescale_dp, only: given_residual_norm, given_solution, scale_problem, scaled_solution
    use residual_dp, only: evaluate, feedback
    use riccati_equation_dp, only: riccati_equation
@@ -57,7 +57,9 @@ contains
          answer%start%method = merge(method_doubling, asked%method, asked%method == method_auto)
          return
       end if
-      if (asked%n >= single_from) call keep_work_arrays_mapped(asked%n)
+      if (asked%n >= single_from .and. asked%method == method_auto) then
+         call keep_work_arrays_mapped(asked%n)
+      end if
       call prepare(packed, guess, asked, work)
       if (asked%method == method_auto) then
          call try_in_turn(work, answer)
@@ -110,11 +112,9 @@ contains
       real(dp), intent(in), contiguous :: packed(:), guess(:)
       type(request), intent(in) :: asked
       type(job), intent(inout) :: work
-      logical :: as_laub
 
       work%asked = asked
-      as_laub = .not. asked%refine .and. any(asked%method == [method_schur, method_eispack])
-      call load(packed, asked, asked%balance .and. .not. as_laub, work%p, work%u)
+      call load(packed, asked, asked%balance .and. .not. asked%is_as_laub(), work%p, work%u)
       if (asked%has_x0) then
          work%x0 = reshape(guess, [asked%n, asked%n])
          call symmetrize(work%x0)

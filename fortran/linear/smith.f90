@@ -17,6 +17,8 @@ module smith_dp
       real(wp), allocatable :: powers(:, :, :)
       integer :: count = 0
       logical :: discrete = .false.
+      !> To save memory, the higher powers take turns in two planes, and a solve makes them again.
+      logical :: lean = .false.
       !> About the norm of the inverse operator, and the relative error of a solve.
       real(dp) :: gain = 0, error = 0
    contains
@@ -53,7 +55,7 @@ contains
       span = 1
       ok = .false.
       do k = 1, max_powers + 1
-         squared = real(frobenius(op%powers(:, :, k)), dp)**2
+         squared = real(frobenius(op%powers(:, :, plane(op, k))), dp)**2
          total = total + span*squared
          span = 2*span
          op%count = k - 1
@@ -66,11 +68,27 @@ contains
             exit
          end if
          if (stop_requested()) exit
-         call multiply("NN", op%powers(:, :, k), op%powers(:, :, k), op%powers(:, :, k + 1))
+         call square(op, k)
       end do
       op%gain = total*entry_gain
       op%error = squared + 10*total*max(1.0_dp, entry_gain)*epsilon(1.0_wp)
    end subroutine factor
+
+   pure integer function plane(op, k)
+      class(smith_operator), intent(in) :: op
+      integer, intent(in) :: k
+
+      plane = merge(2 + mod(k, 2), k, op%lean .and. k > 1)
+   end function plane
+
+   !> Power k + 1 from power k.
+   subroutine square(op, k)
+      class(smith_operator), intent(inout) :: op
+      integer, intent(in) :: k
+
+      call multiply("NN", op%powers(:, :, plane(op, k)), op%powers(:, :, plane(op, k)), &
+                    op%powers(:, :, plane(op, k + 1)))
+   end subroutine square
 
    !> F = (shift + F)(shift - F)^-1, and `entry` = sqrt(2 shift) (shift - F)^-1.
    subroutine cayley_transform(f, entry, ok)
@@ -104,11 +122,11 @@ contains
 
    !> Overwrites the symmetric C with Y.
    subroutine solve(op, c)
-      class(smith_operator), intent(in) :: op
+      class(smith_operator), intent(inout) :: op
       real(dp), intent(inout), contiguous :: c(:, :)
       real(wp), allocatable :: work(:, :, :)
       real(dp) :: unit
-      integer :: k
+      integer :: k, at
 
       ! A residual may be far below the range of single precision.
       unit = tiny(unit)
@@ -118,8 +136,10 @@ contains
       allocate (work(size(c, 1), size(c, 1), 2))
       work(:, :, 1) = real(c*(1/unit), wp)
       do k = merge(1, 0, op%discrete), op%count
-         call multiply("NN", work(:, :, 1), op%powers(:, :, k), work(:, :, 2))
-         call multiply_symmetric("TN", op%powers(:, :, k), work(:, :, 2), work(:, :, 1), &
+         if (op%lean .and. k > 1) call square(op, k - 1)
+         at = plane(op, k)
+         call multiply("NN", work(:, :, 1), op%powers(:, :, at), work(:, :, 2))
+         call multiply_symmetric("TN", op%powers(:, :, at), work(:, :, 2), work(:, :, 1), &
                                  beta=merge(0.0_wp, 1.0_wp, k == 0))
       end do
       c = unit*real(work(:, :, 1), dp)

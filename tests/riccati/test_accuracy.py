@@ -76,7 +76,7 @@ def test_a_cross_term_that_cancels_the_cost(n, method, refine, discrete):
     C, D = families.generator("zero").integers(1, 4, (2, n)), np.array([[3, 1], [1, 5]])
     A, B = np.eye(n) * (0.5 if discrete else -1), np.ones((n, 2)) / (8 * n)
     solution = solver(discrete)(A, B, C.T @ C, D.T @ D, C.T @ D, method=method, refine=refine)
-    assert abs(solution.X).max() <= (0 if refine else 1e-12)
+    assert abs(solution.X).max() <= (0 if refine else 1e-14 * np.linalg.norm(C.T @ C))
     assert_close(solution.gain, np.linalg.solve(D, C), 1e-13)
 
 
