@@ -129,7 +129,10 @@ contains
             least = change
             error = change*rate + noise
             if (allocated(best)) deallocate (best)
-            if (change*rate <= goal .and. (noise <= noise_goal .or. level == compensated)) exit
+            ! A step that is expected to be lost in the noise of the residual is not worth taking.
+            if (change*rate <= max(goal, min(2*noise, noise_goal))) then
+               if (noise <= noise_goal .or. level == compensated) exit
+            end if
          else if (least < 1e-3_wp) then
             stalls = stalls + 1
             error = max(error, min(change, 100*least))
