@@ -83,5 +83,9 @@ py.extension_module(
   subdir: 'pyricc',
 )
 
-install_subdir('pyricc', install_dir: py.get_install_dir(), exclude_directories: ['__pycache__'])
+caches = ['__pycache__']
+foreach folder : ['_command', '_compare', '_files', '_reproduce', 'matlab']
+  caches += folder / '__pycache__'
+endforeach
+install_subdir('pyricc', install_dir: py.get_install_dir(), exclude_directories: caches)
 install_subdir('reference_data', install_dir: py.get_install_dir() / 'pyricc')

@@ -6,6 +6,11 @@ pyricc.matlab and pyricc.linalg have the same solvers under MATLAB's and SciPy's
 pyricc.eispack has the routines of Laub's 1979 pipeline.
 """
 
+import pkgutil as _pkgutil
+
+# In a clone, this folder hides the installed one, which has the compiled module.
+__path__ = _pkgutil.extend_path(__path__, __name__)
+
 from . import eispack, linalg, matlab
 from ._compare import compare
 from ._design import dlqe, dlqr, lqe, lqr

@@ -30,4 +30,5 @@ tail -q -n 1 reproduce.txt compare.txt
 
 venv/bin/pip install --quiet --disable-pip-version-check pytest hypothesis python-flint threadpoolctl
 cd "$root/tests"
-"$away/venv/bin/pytest" -q -rN -p no:cacheprovider riccati methods linear faces command/test_solve.py
+"$away/venv/bin/pytest" -q -rN -p no:cacheprovider linear faces command/test_solve.py \
+    riccati/test_inputs.py riccati/test_options.py riccati/test_diagnosis.py methods/test_methods.py

@@ -14,8 +14,9 @@ for name in pyricc.linalg.__all__:
     setattr(scipy.linalg, name, getattr(pyricc.linalg, name))
 from scipy.linalg.tests import test_solvers
 assert test_solvers.solve_sylvester is pyricc.linalg.solve_sylvester
-sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", test_solvers.__file__]))
+sys.exit(pytest.main(["-q", "-c", "pytest.ini", "-p", "no:cacheprovider", test_solvers.__file__]))
 """
+    (tmp_path / "pytest.ini").write_text("[pytest]")
     assert " passed" in run_python(code, tmp_path)
 
 

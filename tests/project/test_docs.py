@@ -4,7 +4,7 @@ import shlex
 import sys
 
 import pytest
-from support.checks import ROOT
+from support.checks import ROOT, run_python
 
 import pyricc
 from pyricc._command import main
@@ -17,7 +17,7 @@ def blocks(page):
     return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
@@ -37,6 +37,11 @@ def test_the_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+
+
+def test_the_package_imports_from_inside_the_clone():
+    code = "import pyricc; print(pyricc.reproduce('anderson')[0].ok)"
+    assert run_python(code, ROOT) == "True\n"
 
 
 def test_the_api_page_has_every_public_name():
