@@ -287,7 +287,7 @@ def _name_modes(
     states = [str(i) for i in np.flatnonzero(vector >= 0.4 * vector.max())]
     where = f"mostly state{'s' if len(states) > 1 else ''} {listing(states, 6)}"
     if kind == "undamped" and not request.fields.discrete:
-        modes = np.where(abs(modes.imag) > 1e-7 * _pace(request), 1j * modes.imag, 0)
+        modes = 1j * np.nan_to_num(modes.imag) * (abs(modes.imag) > 1e-7 * _pace(request))
     first, *others = _distinct(modes, request)
     also = (
         f", like {'those' if len(others) > 1 else 'that'} at {listing(others)}," if others else ""

@@ -61,6 +61,8 @@ contains
             if (frobenius(x(:, :, 1) - start) > 1e-8_dp*frobenius(start)) return
          end if
       end if
+      ! The last residual had no correction, so the step broke down.
+      if (.not. allocated(eq%b_dk)) return
       if (eq%total_move > 0.25_dp) then
          call eq%linearize(done)
          if (.not. done) return

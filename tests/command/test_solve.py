@@ -17,7 +17,9 @@ X = np.array([[2.0, 1], [1, 2]])
 
 
 def octaves_x(stem):
-    return 2 * np.eye(2) if stem == "complex" else scipy.io.loadmat(OCTAVE / f"{stem}_v7.mat")["X"]
+    if stem == "complex":
+        return 2 * np.eye(2)
+    return scipy.io.loadmat(OCTAVE / f"{stem}_v7.mat", variable_names="X")["X"]
 
 
 def save_v73(path, **variables):
