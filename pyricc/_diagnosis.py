@@ -12,13 +12,13 @@ from ._errors import (
     NoSolutionError,
     UnsuitableMethodError,
     listing,
-    show,
 )
 from ._history import replay
+from ._modes import distinct, name_modes, on_boundary, pace
 from ._request import LAST_RESORT_ORDER, METHODS, Request, pack, shaped_matrices
-from ._spectra import boundary_distance, eigenvalues, pencil_eigenvalues
+from ._spectra import boundary_distance, pencil_eigenvalues
 from ._status import Status
-from ._structure import SINGULAR_E, unreachable_modes, weakest_direction
+from ._structure import SINGULAR_E, unreachable_modes
 
 _CANNOT_BEGIN = {
     Status.SINGULAR_A: "it inverts A (or A - B R^-1 S'), which is singular",
@@ -128,7 +128,7 @@ def unstabilizable(request: Request, slack: float = 1.0) -> NoSolutionError | No
     how = "cannot be reached" if slack == 1 else "cannot be reached, but for rounding errors,"
     goal = "anti-stabilizing" if fields.anti else "stabilizing"
     return NoSolutionError(
-        f"{_name_modes(kind, modes, A, B, E, request)} {how} from any input, so no {goal} "
+        f"{name_modes(kind, modes, A, B, E, request)} {how} from any input, so no {goal} "
         "solution exists. Add an actuator that acts there, or take the mode out of the model",
         "unstabilizable",
         modes,
@@ -205,7 +205,7 @@ def _boundary(request: Request, values: Array, is_marginal: bool) -> NoSolutionE
     if unseen is not None:
         modes, dual = unseen
         return NoSolutionError(
-            f"{_name_modes('undamped', modes, *dual, request, flip=True)} cannot be seen by the "
+            f"{name_modes('undamped', modes, *dual, request, flip=True)} cannot be seen by the "
             f"cost, so the optimal loop keeps it on the {boundary} and no stabilizing solution "
             f"exists. Weight those states in Q.{hint}",
             "boundary",
@@ -215,7 +215,7 @@ def _boundary(request: Request, values: Array, is_marginal: bool) -> NoSolutionE
     if is_marginal and not near.any():
         distance = np.nan_to_num(boundary_distance(values, fields.discrete), nan=np.inf)
         # A defective pole scatters further, but not as far as the slow poles of a stiff loop lie.
-        scale = 1 if fields.discrete else np.maximum(abs(values), _pace(request))
+        scale = 1 if fields.discrete else np.maximum(abs(values), pace(request))
         near = (distance <= 2 * distance.min()) & (distance <= 1e-2 * scale)
     if not near.any():
         return None
@@ -228,7 +228,7 @@ def _boundary(request: Request, values: Array, is_marginal: bool) -> NoSolutionE
         "gamma, or make the negative part of the weights weaker."
     )
     return NoSolutionError(
-        f"the {pencil} has eigenvalues on the {boundary}, at {listing(_distinct(modes, request))}, "
+        f"the {pencil} has eigenvalues on the {boundary}, at {listing(distinct(modes, request))}, "
         f"so a pole stays on the stability boundary and no stabilizing solution exists. "
         f"{remedy}{hint}",
         "boundary",
@@ -252,63 +252,6 @@ def _unseen_undamped_modes(request: Request) -> tuple[Array, tuple[Array, Array,
         return None
     modes = modes[on_boundary(modes, request)]
     return (modes, (adjoint(A), Q, E)) if modes.size else None
-
-
-def on_boundary(values: Array, request: Request, beside: Array | None = None) -> Array:
-    """Rounding splits a double eigenvalue on the boundary by about 1e-8 of its own size."""
-    if request.fields.discrete:
-        return boundary_distance(values, True) <= 1e-7
-    with np.errstate(all="ignore"):
-        if beside is None:
-            scale = 1e-8 * _pace(request)
-        else:
-            scale = 1e-14 * abs(beside[abs(beside) < 1e300]).max(initial=0)
-        return boundary_distance(values, False) <= np.maximum(1e-7 * abs(values), scale)
-
-
-def _pace(request: Request) -> float:
-    """How fast the open loop is."""
-    data = request.matrices()
-    rates = eigenvalues(data["A"], data["E"]) if request.fields.has_e else data["A"]
-    with np.errstate(all="ignore"):
-        return float(np.nan_to_num(abs(rates), posinf=0).max())
-
-
-def _name_modes(
-    kind: str,
-    modes: Array,
-    A: Array,
-    B: Array,
-    E: Array | None,
-    request: Request,
-    flip: bool = False,
-) -> str:
-    vector = abs(weakest_direction(A, B, E, modes[0].conjugate() if flip else modes[0])[1])
-    states = [str(i) for i in np.flatnonzero(vector >= 0.4 * vector.max())]
-    where = f"mostly state{'s' if len(states) > 1 else ''} {listing(states, 6)}"
-    if kind == "undamped" and not request.fields.discrete:
-        modes = 1j * np.nan_to_num(modes.imag) * (abs(modes.imag) > 1e-7 * _pace(request))
-    first, *others = _distinct(modes, request)
-    also = (
-        f", like {'those' if len(others) > 1 else 'that'} at {listing(others)}," if others else ""
-    )
-    return f"the {kind} mode at {first} ({where}){also}"
-
-
-def _distinct(modes: Array, request: Request) -> list[str]:
-    if request.fields.embedded:
-        return list(dict.fromkeys(map(show, modes)))
-    upper = (show(complex(mode.real, abs(mode.imag))) for mode in modes)
-    return list(dict.fromkeys(_plus_minus(text) for text in upper))
-
-
-def _plus_minus(text: str) -> str:
-    if not text.endswith("j"):
-        return text
-    for at in range(len(text) - 1, 0, -1):
-        if text[at] == "+" and text[at - 1] != "e":
-            return f"{text[:at]} +/- {text[at + 1 :]}"
-    return f"+/-{text}"
 
 
 def has_idle_input(request: Request) -> bool:

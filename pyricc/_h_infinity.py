@@ -6,8 +6,9 @@ import numpy as np
 
 from . import _arrays, _records
 from ._arrays import Array, Matrix, adjoint
+from ._options import Options, checked
 from ._request import METHODS, Request, pack
-from ._riccati import Options, checked, judge
+from ._riccati import judge
 from ._solution import Solution
 
 

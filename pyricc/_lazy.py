@@ -10,8 +10,9 @@ import numpy as np
 
 from . import _arrays
 from ._errors import InputError
+from ._options import Options
 from ._request import common_stack, shaped_matrices
-from ._riccati import Options, solve_shaped, with_guess
+from ._riccati import solve_shaped, with_guess
 from ._solution import Solution
 
 _SCALARS = {

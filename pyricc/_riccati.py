@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-import numbers
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,32 +13,17 @@ from ._arrays import Array, Matrix
 from ._diagnosis import explain, unstabilizable
 from ._errors import (
     WARNING_LEVEL,
-    InputError,
-    UnsuitableMethodError,
     name_slice,
     warn_if_inaccurate,
 )
-from ._request import METHODS, NO_GUESS, Fields, Request, encode, pack, shaped_matrices
+from ._options import Options, checked, with_options
+from ._request import NO_GUESS, Fields, Request, encode, pack, shaped_matrices
 from ._selection import Predicate, discard_strays, with_selection
 from ._solution import Solution
 from ._status import Status
 
-_SUBSPACE_METHODS = ("schur", "eispack", "qz")
-_METHODS_WITH_X0 = ("auto", "doubling", "doubling_exp", "davison_maki", "newton", "line_search")
 _DOUBLE = np.dtype(float)
 _SMALL = 256
-
-
-class Options(NamedTuple):
-    method: str = "auto"
-    refine: bool = True
-    balance: bool = True
-    anti: bool = False
-    marginal: bool = False
-    select: Predicate | None = None
-    tol: float | None = None
-    max_iter: int | None = None
-    errors: str = "raise"
 
 
 def care(
@@ -172,23 +156,10 @@ def solve_shaped(
 
 def request_for(discrete: bool, matrices: dict[str, Any], options: Options) -> Request:
     request = pack(discrete, matrices)
-    request = request._replace(
-        fields=_with_options(request.fields, options), tol=options.tol or 0.0
-    )
+    request = request._replace(fields=with_options(request.fields, options), tol=options.tol or 0.0)
     if options.select is not None:
         request = with_selection(request.changed(has_x0=False), options.select)
     return request
-
-
-def _with_options(fields: Fields, options: Options) -> Fields:
-    return fields._replace(
-        method=METHODS.index(options.method),
-        refine=options.refine,
-        balance=options.balance,
-        anti=options.anti,
-        marginal=options.marginal,
-        max_iter=options.max_iter or 0,
-    )
 
 
 def judge(request: Request, records: Array, masking: bool, offsets: tuple[int, ...] = ()) -> None:
@@ -223,35 +194,6 @@ def with_guess(matrices: dict[str, Any], x0: Matrix) -> dict[str, Any]:
     return matrices
 
 
-def checked(options: Options, has_x0: bool = False) -> Options:
-    method, tol, max_iter = options.method, options.tol, options.max_iter
-    if not isinstance(method, str) or method not in METHODS[:-1]:
-        raise InputError(f"method must be one of {', '.join(METHODS[:-1])}, not {method!r}")
-    if not isinstance(options.errors, str) or options.errors not in ("raise", "mask"):
-        raise InputError(f'errors must be "raise" or "mask", not {options.errors!r}')
-    flags = {name: getattr(options, name) for name in ("refine", "balance", "anti", "marginal")}
-    for name, flag in flags.items():
-        if not isinstance(flag, numbers.Integral | np.bool_):
-            raise InputError(f"{name} must be True or False, not {flag!r}")
-    if tol is not None and not (isinstance(tol, numbers.Real) and 0 <= tol < math.inf):
-        raise InputError(f"tol must be a finite number that is not negative, not {tol!r}")
-    if max_iter is not None and not (isinstance(max_iter, numbers.Integral) and max_iter > 0):
-        raise InputError(f"max_iter must be a positive integer, not {max_iter!r}")
-    if options.select is not None:
-        if options.anti:
-            raise InputError("select and anti both choose the solution; give only one of them")
-        if method not in ("auto", *_SUBSPACE_METHODS):
-            raise UnsuitableMethodError(
-                f'method="{method}" cannot select eigenvalues. Use method="schur" or "qz"'
-            )
-    if has_x0 and method not in _METHODS_WITH_X0:
-        raise UnsuitableMethodError(f'method="{method}" takes no x0. Use method="newton" or "auto"')
-    plain: dict[str, Any] = {name: bool(flag) for name, flag in flags.items()}
-    return options._replace(
-        tol=tol and float(tol), max_iter=max_iter and min(int(max_iter), 10**6), **plain
-    )
-
-
 def _given(x0: Matrix) -> bool:
     return not _arrays.is_default("x0", x0)
 
@@ -276,6 +218,6 @@ def _plan(discrete: bool, given: tuple[Any, ...], *shapes: Any) -> tuple[Any, ..
     if not (a == q == (n, n) and r in (True, (m, m)) and s in (True, b) and x0 in (True, a)):
         return None
     options = checked(Options(*given), x0 == a)
-    fields = _with_options(Fields(n, m, discrete, has_s=s == b, has_x0=x0 == a), options)
+    fields = with_options(Fields(n, m, discrete, has_s=s == b, has_x0=x0 == a), options)
     layout = fields, encode(fields), _records.width(fields), np.eye(m).tobytes()
     return *layout, options.tol or 0.0, options.errors == "mask"

@@ -15,6 +15,7 @@ from ._errors import InputError as _InputError
 from ._errors import NoSolutionError as _NoSolutionError
 from ._errors import name_slice as _name_slice
 from ._errors import warn as _warn
+from ._options import Options as _Options
 from ._request import common_stack as _common_stack
 
 __all__ = [
@@ -91,7 +92,7 @@ def _matrices(**given: _Matrix) -> dict[str, _Array]:
 
 def _are(discrete: bool, matrices: dict[str, _Array], balanced: bool) -> _Array:
     def solution(marginal: bool) -> _Array:
-        options = _riccati.Options(balance=bool(balanced), marginal=marginal)
+        options = _Options(balance=bool(balanced), marginal=marginal)
         A, B, Q, R, S, E = map(matrices.get, "ABQRSE")
         return _riccati.solve(discrete, A, B, Q, R, S, E, None, None, options).X
 

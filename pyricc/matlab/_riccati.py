@@ -6,10 +6,12 @@ import numpy as np
 
 from .. import _core, _records, _spectra
 from .._arrays import Array, Matrix
-from .._diagnosis import has_idle_input, on_boundary
+from .._diagnosis import has_idle_input
 from .._errors import WARNING_LEVEL, ConvergenceError, InputError, NoSolutionError, warn
+from .._modes import on_boundary
+from .._options import Options
 from .._request import Request, shaped_matrices
-from .._riccati import Options, judge, request_for
+from .._riccati import judge, request_for
 from .._solution import Solution
 from .._status import Status
 from ._calls import bind, expand_scalars, first, output_count

@@ -52,6 +52,12 @@ def test_an_infeasible_level_is_no_case_for_marginal(n, marginal, discrete):
     assert "gamma" in str(error) and "marginal=True" not in str(error)
 
 
+@pytest.mark.filterwarnings("ignore::pyricc.AccuracyWarning")
+def test_the_slow_poles_of_a_stiff_loop_are_not_blamed_on_the_boundary():
+    problem = families.nearly_singular_r(families.generator(1), False, 80)
+    assert pyricc.care(**problem, errors="mask").cause in (None, "no_convergence")
+
+
 def test_no_real_solution():
     assert refusal(pyricc.dare, 1, 1, -1, 1).cause == "boundary"
 
