@@ -11,11 +11,7 @@ import numpy as np
 from . import _arrays, _records
 from ._arrays import Array, Matrix
 from ._diagnosis import explain, unstabilizable
-from ._errors import (
-    WARNING_LEVEL,
-    name_slice,
-    warn_if_inaccurate,
-)
+from ._errors import WARNING_LEVEL, name_slice, warn_if_inaccurate
 from ._options import Options, checked, with_options
 from ._request import NO_GUESS, Fields, Request, encode, pack, shaped_matrices
 from ._selection import Predicate, discard_strays, with_selection

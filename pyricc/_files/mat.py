@@ -11,7 +11,8 @@ import zlib
 from collections.abc import Container, Iterator
 from typing import BinaryIO
 
-import scipy.io
+# SciPy loads its subpackages on first use, so importing pyricc does not pay for scipy.io.
+import scipy
 
 from .._errors import InputError
 from .._limits import require_room
