@@ -13,7 +13,7 @@ module measures
    use plans, only: model_plan
    use pole_sides, only: find_kept_modes, is_stable, is_unclear, is_undamped, is_unstable, &
                          is_within, mark_integrators, offset, sides_of
-   use reduced_models, only: assemble, balanced_model, response_errors
+   use reduced_models, only: assemble, balanced_model, response_errors, rounding_near_one
    use reductions, only: factors_of, find_hankel_values, gramian_pair, h2_error, &
                          most_sensitive_frequencies, resolvent_size
    use repetitions, only: computation, findings, repeat_by_plan, repetition
@@ -61,6 +61,8 @@ module measures
       complex(dp), allocatable :: poles(:)
       !> Until every pole is shown to be clear of the boundary.
       logical :: may_keep_modes
+      !> The relative error that one rounding of the norm of A makes, to first order.
+      real(dp) :: sensitivity = 0
       type(measurement), pointer :: last => null()
    contains
       procedure :: run
@@ -129,7 +131,10 @@ contains
                end if
             end if
          end if
-         found%least(1) = new%error
+         ! Zeros in A can spare a Schur form the rounding that a change of basis then suffers. So the
+         ! distance may be this run's own error, unless the sensitivity rules that out.
+         found%least(1) = max(new%error, min(found%distance(1), &
+                                             work%sensitivity*epsilon(1.0_dp)**(row%limbs - 1)))
          work%last = new
       end if
       work%last%gain = model%gain
@@ -200,6 +205,7 @@ contains
       rounded = rounded*(1 + coupling)
       t_error = t_error*(1 + coupling)
       call evaluate_form(solver%options, form, found, t_error, rounded)
+      if (found%error < huge(t_error)) solver%sensitivity = found%error
       ! A reduction also keeps the modes that rounding the data could bring to the boundary.
       change = t_error
       if (solver%may_keep_modes) change = max(change, data_error())
@@ -421,7 +427,7 @@ contains
       ! the least and the most of the largest value that the error is judged by.
       real(dp), parameter :: sharp = 1e-4_dp, least = 1e-4_dp, most = 1e2_dp
       complex(dp), allocatable :: points(:)
-      real(dp) :: sizes(3), errors(3), bounds(3), largest
+      real(dp) :: sizes(3), errors(3), bounds(3), largest, rounded
       integer :: limbs, order, k
       logical :: ok
 
@@ -449,14 +455,19 @@ contains
          bounds(2) = 0
       end if
       largest = min(max(maxval(found%values), merge(least, 0.0_dp, size(kept%a) > 0)), most)
+      rounded = 0
+      if (solver%options%discrete .and. solver%options%measure /= measure_realization) then
+         rounded = rounding_near_one(stable, order, form%poles%values, solver%options%tol)
+      end if
       call assemble(kept, stable, order, solver%options, found%reduced, ok)
       if (.not. ok) found%status = overflow
       if (.not. ok) return
       k = size(points)
       call response_errors(solver%packed, solver%options, limbs, found%reduced, &
                            unscaled_poles(points, -stable%time), sizes(:k), errors(:k))
-      found%excess = max(0.0_dp, maxval((errors(:k) - scale(bounds(:k), stable%gain)) &
-                                        /max(sizes(:k) + scale(largest, stable%gain), tiny(most))))
+      found%excess = max(rounded/max(maxval(found%values), tiny(most)), &
+                         maxval((errors(:k) - scale(bounds(:k), stable%gain)) &
+                                /max(sizes(:k) + scale(largest, stable%gain), tiny(most))))
 
    contains
 

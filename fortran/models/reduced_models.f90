@@ -5,15 +5,17 @@ module reduced_models
    use lapack, only: dgetrf, dgetrs
    use multifold, only: add_matrix, widened
    use multifold_inverse, only: invert_multifold
+   use peaks, only: around_poles, response_error
    use products, only: add_product, finest_level, multifold_product
    use reductions, only: gramian_pair
    use requests, only: request
    use state_spaces, only: projected, state_space, to_callers_terms, unpacked_model
+   use triangular_models, only: triangular_by_schur, triangular_model
    use tuning, only: unblocked_up_to
    use vocabulary, only: measure_realization, measure_residualization
    implicit none
    private
-   public :: balanced_model, assemble, response_errors
+   public :: balanced_model, assemble, response_errors, rounding_near_one
 
    complex(dp), parameter :: one = (1.0_dp, 0.0_dp)
 
@@ -60,6 +62,30 @@ contains
       end do
       count = k - 1
    end function count_accurate
+
+   !> How far the response of the first `order` balanced states of a sampled model moves when A is
+   !> rounded next to the identity. It is zero if no pole is slow enough to move it by that `share`.
+   real(dp) function rounding_near_one(balanced, order, poles, share) result(change)
+      type(state_space), intent(in) :: balanced
+      integer, intent(in) :: order
+      complex(dp), intent(in) :: poles(:)
+      real(dp), intent(in) :: share
+      type(triangular_model) :: form
+      real(dp), allocatable :: basis(:, :)
+      logical :: ok
+
+      change = 0
+      ! Half of the last bit below one, and s moves half as far as z.
+      associate (moved => scale(epsilon(share)/8, -balanced%time), &
+                 kept => min(order, size(balanced%a, 1)))
+         if (kept < 1 .or. moved < share*minval(abs(poles%re))) return
+         call triangular_by_schur(projected(balanced, 1, kept), form, basis, ok)
+         if (.not. ok) return
+         form%b = form%b(:, :size(form%d, 2))
+         form%c = form%c(:size(form%d, 1), :)
+         change = response_error(form, [0.0_dp, around_poles(form%poles%values)], moved, 0.0_dp)
+      end associate
+   end function rounding_near_one
 
    !> The kept modes, and then at most `order` states of the stable part, which is used up. A
    !> realization has two limbs, and any other model one.

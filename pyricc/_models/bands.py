@@ -39,9 +39,12 @@ def peak_in_band(sys: System, fband: Matrix) -> tuple[float, float]:
     found = [_peak_between(model, low, high)]
     if model.is_complex:
         mirrored = Model.of(model.twofold().conj(), len(model.A), model.step)
-        peak, frequency = _peak_between(mirrored, low, high)
-        found.append((peak, -frequency))
-    return max(found)
+        other, frequency = _peak_between(mirrored, low, high)
+        found.append((other, -frequency))
+    gain, frequency = max(found)
+    # The change of basis can put a pole on the boundary that is a rounding away from it.
+    warn_if_inaccurate(1 - peak / gain if gain > peak else 0, "the norm", 2 * _PROMISED)
+    return min(gain, peak), frequency
 
 
 def _edges(fband: Matrix, step: float) -> tuple[float, float]:
@@ -72,7 +75,10 @@ def _peak_between(model: Model, low: float, high: float) -> tuple[float, float]:
         return math.inf, frequency
     # The model as it was given must agree, since the change of basis can move a pole at rest.
     there = _with_integrator(model, static(np.array([[-1j / max(w, 1e-150)]]))).D
-    gain = float(np.linalg.norm(there, 2)) if np.isfinite(there).all() else peak
+    if not np.isfinite(there).all():  # A pole is within rounding of that frequency.
+        warn_if_inaccurate(1, "the norm", _PROMISED)
+        return peak, frequency
+    gain = float(np.linalg.norm(there, 2))
     warn_if_inaccurate(max(error, abs(gain - peak) / (peak or 1)), "the norm", _PROMISED)
     # The new poles come in mirrored pairs, which can spoil the peak far more than its frequency.
     return peak if error <= _PROMISED else gain, frequency

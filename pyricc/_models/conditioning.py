@@ -93,8 +93,9 @@ def minimal_parts(model: Model) -> tuple[Model, Model] | None:
     if not any(len(each.A) for each in kept):  # A pole was rounding only beside another block's.
         return None
     noise, of_residues = np.max([*map(_pole_noise, stable)], axis=0)
-    # Residues may differ by all that rounding explains only if the response shows no more.
-    for shared, alike in (of_residues, 30 * of_residues), (0.0, _ALIKE):
+    # Residues may differ by all that rounding explains only if the response shows no more. Two
+    # entries are compared, and each has a rounded numerator and a rounded denominator.
+    for shared, alike in (4 * of_residues, 30 * of_residues), (0.0, _ALIKE):
         A, B, C = without_needless_copies(kept, model.discrete, noise, shared)
         fewer = Model(A, B, C, 0 * model.D, None, model.step)
         if len(A) == sum(len(each.A) for each in kept):

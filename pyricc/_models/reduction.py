@@ -155,9 +155,9 @@ def _warn_of(found: Reduced) -> None:
     warn_if_inaccurate(found.error, "the Hankel singular values", PROMISED[Measure.HANKEL])
     if found.excess > PROMISED[Measure.HANKEL]:
         warn(
-            f"the reduced model passes the bound on its error by {min(found.excess, 1):.1e} of the "
-            "gain of sys. Rounding its entries does that to a pole next to the stability boundary; "
-            "an offset keeps such poles apart"
+            f"the reduced model may pass the bound on its error by {min(found.excess, 1):.1e} of "
+            "the gain of sys. Rounding its entries does that to a pole next to the stability "
+            "boundary; an offset keeps such poles apart"
         )
 
 

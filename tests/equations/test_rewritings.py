@@ -39,6 +39,7 @@ def test_a_slice_of_the_rewritings(subject):
         pytest.param(subjects.sampling, 7003397, id="M depends on digits beyond those of P"),
         pytest.param(subjects.sampling, 7010959, id="rounded samples show an unseen mode"),
         pytest.param(subjects.coprime, 7200340, id="A - LC cancels in a poor basis"),
+        pytest.param(subjects.reduction, 21024709, id="rounded numerators part two residues"),
     ],
 )
 def test_rare_rewritings(subject, index):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.signal
-from support import families, oracle
+from support import families, model_trials, oracle
 from support.checks import assert_close
 
 import pyricc
@@ -180,3 +180,10 @@ def test_lqrd_names_a_sample_time_of_half_a_period():
         np.array(call[0]), np.eye(2, 1, -1), np.eye(2), np.eye(1), np.pi
     )
     assert_close(pyricc.lqrd(*call, marginal=True)[1], exact[0], 1e-10)
+
+
+def test_a_band_within_rounding_of_a_pole_is_not_silent():
+    """Sampling has split the double pole of a free mass, and the band lies between its parts."""
+    G = model_trials.drawn_model("band", 767)[1]
+    with pytest.warns(pyricc.AccuracyWarning, match="the norm"):
+        matlab.getPeakGain(G, [], [1.2e-14, 5.5e-14])

@@ -162,7 +162,7 @@ def test_the_campaign_sees_a_wrong_reduction():
         ([1, 1], "", "matchdc", "silently wrong"),
         ([1.00001, 1], "", "truncate", "silently wrong"),
         ([1, 0.99], "the norm may have an error", "truncate", "silently wrong"),
-        ([1, 0.99], "the reduced model passes the bound", "truncate", "warned"),
+        ([1, 0.99], "the reduced model may pass the bound", "truncate", "warned"),
     ]:
         found = small.A, small.B, small.C * gains, small.D
         assert model_trials.judge_reduction(found, warned, exact, 1, 2, method).kind == kind
@@ -249,3 +249,10 @@ def test_hankel_singular_values(name):
     np.testing.assert_allclose(
         pyricc.hsvd((found["A"], found["B"], found["C"], 0))[kept], expected[kept], rtol=1e-5
     )
+
+
+def test_a_run_in_more_precision_is_not_taken_on_trust():
+    """The cascade is triangular, so its Schur form is exact, and a change of basis is not."""
+    poles = np.array([0.9993 + 0.0007j, 0.9993 - 0.0007j, 1 - 4.5e-9, *[1 + 2.0**-51] * 4])
+    peak = pyricc.linfnorm(scipy.signal.dlti([], poles, 1))[0]
+    assert peak == pytest.approx(1 / abs(np.prod(1 - poles)), rel=1e-6)

@@ -205,3 +205,11 @@ def test_values_that_follow_a_spoilt_run_are_not_taken_for_zero():
     """A double integrator behind an E, which the runs in less precision split."""
     told = rewriting.rewritten(subjects.reduction, 5007909)
     assert "Hankel values" not in told.fault
+
+
+@pytest.mark.parametrize("integrators", [[], [1]])
+def test_a_reduction_warns_where_rounding_moves_a_pole_next_to_one(integrators):
+    """The last bit of such a pole is 1e-5 of the gain at rest."""
+    G = scipy.signal.dlti([], [1 - 1e-11, 1 - 3e-11, 1 - 1e-9, *integrators], 1)
+    with pytest.warns(pyricc.AccuracyWarning, match="may pass the bound"):
+        pyricc.balred(G, 2 + len(integrators))

@@ -27,7 +27,7 @@ _SPOKEN_OF = {
     "dK": "the derivative.*relative error",
     "hinfnorm|linfnorm|h2norm|frequency": "^the norm may",
     ".*Hankel values|hsvd": "^the Hankel singular values may",
-    "reduced model|gain at rest": "^the (reduced model passes|Hankel singular values may)",
+    "reduced model|gain at rest": "^the (reduced model may pass|Hankel singular values may)",
     "gamma|the gap.*": "^gamma is",
     "CL": "^CL does not have",
 }
