@@ -107,10 +107,10 @@ contains
       type(frequency_response), intent(inout) :: model
       real(dp), intent(in) :: frequencies(:), to_beat
       ! A local maximum below this share of the highest is left to the Hamiltonian.
-      real(dp), parameter :: promising = 0.9_dp
+      real(dp), parameter :: promising = 0.9_dp, clearly = 1 + 1e-11_dp
       integer, parameter :: most_searches = 4
-      real(dp) :: w(size(frequencies) + 2), gains(size(w)), level
-      type(peak) :: top
+      real(dp) :: w(size(frequencies) + 2), gains(size(w)), near_end(3), level
+      type(peak) :: top, inner
       integer :: count, search, k
       logical :: is_top(size(w))
 
@@ -130,8 +130,17 @@ contains
          if (k == 0) exit
          is_top(k) = .false.
          top = peak(gains(k), w(k))
-         if (1 < k .and. k < count) top = local_maximum(model, w(k - 1), top, min(w(k + 1), &
-                                                                                  16*w(k)))
+         if (1 < k .and. k < count) then
+            top = local_maximum(model, w(k - 1), top, min(w(k + 1), 16*w(k)))
+         else if (count > 2) then
+            ! The gain is level at both ends, so a peak next to one can be too flat for the
+            ! Hamiltonian to show.
+            near_end = merge([0.0_dp, w(2)/16, w(2)], [1, 16, 4096]*w(count - 1), k == 1)
+            inner = peak(gain_at(model, near_end(2), top%gain), near_end(2))
+            if (inner%gain > clearly*top%gain) then
+               top = local_maximum(model, near_end(1), inner, near_end(3))
+            end if
+         end if
          if (top%gain > best%gain) best = top
       end do
    end function highest_peak

@@ -256,3 +256,7 @@ def test_a_run_in_more_precision_is_not_taken_on_trust():
     poles = np.array([0.9993 + 0.0007j, 0.9993 - 0.0007j, 1 - 4.5e-9, *[1 + 2.0**-51] * 4])
     peak = pyricc.linfnorm(scipy.signal.dlti([], poles, 1))[0]
     assert peak == pytest.approx(1 / abs(np.prod(1 - poles)), rel=1e-6)
+
+
+def test_a_flat_peak_next_to_zero_of_parts_that_cancel():
+    assert model_trials.norms(40334926).kind == "exact"
