@@ -22,7 +22,7 @@ from .systems import Model, System, as_system, is_model, is_transfer_function
 # In a basis in which the resolvent is this many times larger than the poles make it, products lose
 # about as many digits each.
 _ILL_CONDITIONED = 300
-_CANCELLING = 1e5
+_CANCELLING, _SINGULAR = 1e5, 1e11
 _EPS, _WIDEST_NOISE = 2.0**-52, 1e-7
 _MOST_FREQUENCIES = 8
 _ALIKE = 1e-3
@@ -50,12 +50,31 @@ def model_or_gain(given: Any, name: str) -> Model:
     return static(Signature(Slot(name, "pm")).matrices(np.diag(given) if is_vector else given)[0])
 
 
-def well_conditioned(model: Model) -> Model:
+def well_conditioned(model: Model, rests_too: bool = False) -> Model:
     """The explicit model itself, or if its basis is bad, the same in twice the working precision in
-    a triangular one. The companion form of a long polynomial is a bad basis."""
-    if len(model.A) > 1 and not model.is_complex and _is_ill_conditioned(model):
-        return triangular(model)
-    return model
+    a triangular one. The companion form of a long polynomial is a bad basis. With `rests_too`, so
+    is one in which a pole at rest shows only as a cancellation.
+
+    Blocks that only drive one another are taken one by one, since rounding keeps them apart."""
+    if len(model.A) < 2 or model.is_complex:
+        return model
+    A, found = balanced(model).A - model.discrete * np.eye(len(model.A)), model
+    labels = connected_components(A != 0, connection="strong")[1]
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        own = np.flatnonzero(labels == label)
+        block = A[own][:, own]
+        if (rests_too and _has_pole_at_rest(block)) or _resolvent_growth(block) > _ILL_CONDITIONED:
+            found = _with_triangular_block(found, own)
+    return model if found is model else balanced(found)._replace(names=model.names)
+
+
+def _with_triangular_block(model: Model, own: Array) -> Model:
+    """To these states, the others are further inputs and outputs."""
+    whole = model.twofold()
+    rows, columns = (np.r_[own, np.delete(np.arange(size), own)] for size in whole.shape[1:])
+    place = slice(None), rows[:, None], columns
+    whole[place] = triangular(Model.of(whole[place], len(own), model.step)).twofold()
+    return Model.of(whole, len(model.A), model.step)
 
 
 def triangular(model: Model) -> Model:
@@ -64,7 +83,7 @@ def triangular(model: Model) -> Model:
         with contextlib.suppress(ConvergenceError):
             found = reduced(model, Measure.REALIZATION)
             if found.is_accurate:
-                return balanced(found.model)._replace(names=model.names)
+                return found.model._replace(names=model.names)
     return model
 
 
@@ -142,12 +161,8 @@ def _uncertainty(terms: Array, B: Array, C: Array, other_b: Array, other_c: Arra
     return np.clip(terms / _CANCELLING, np.minimum(terms, residues), _CANCELLING * residues)
 
 
-def _is_ill_conditioned(model: Model) -> bool:
-    """Blocks that only drive one another are judged one by one, since rounding keeps them apart."""
-    A = balanced(model).A - model.discrete * np.eye(len(model.A))
-    labels = connected_components(A != 0, connection="strong")[1]
-    blocks = (labels == label for label in np.flatnonzero(np.bincount(labels) > 1))
-    return any(_resolvent_growth(A[own][:, own]) > _ILL_CONDITIONED for own in blocks)
+def _has_pole_at_rest(A: Array) -> bool:
+    return bool(np.linalg.cond(A) > _SINGULAR)
 
 
 def _resolvent_growth(A: Array) -> float:

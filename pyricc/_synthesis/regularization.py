@@ -20,26 +20,29 @@ from .plants import Plant
 _FREE = 1e-7
 # The size at which it is tried whether a regularization is enough.
 _PROBE = 1e-2
+# A pole below this share of the fastest, or of the sample rate, is at rest. The second is the
+# speed of a sampled plant that has no other poles.
+_AT_REST, _SAMPLED = 1e-6, 1e-2
 
 
 def extra_errors(plant: Plant, is_regular: bool) -> Array:
     """Rows [C1 D11 D12] of about the size of the plant's own errors: the fewest with which the
     solver finds a stabilizing solution. A regular side gets only those for its free controls."""
-    whole = balanced(Model.of(plant.whole, plant.n, plant.discrete)).twofold()[0]
-    x, z, u = plant.x, plant.z, plant.u
-    speed = _typical_speed(whole[x, x] - plant.discrete * np.eye(plant.n))
-    error_size = _size(whole[z, x]) or _size(whole[z]) or 1.0
-    # How strongly each control acts on the errors, directly or through the states.
-    effects = np.maximum(error_size / speed * _lengths(whole[x, u]), _lengths(whole[z, u]))
-    effects[effects == 0] = error_size
+    whole, x, z, u = plant.whole, plant.x, plant.z, plant.u
+    # The sizes come from the response, which no choice of the states can change.
+    through_states = _gains_through_states(plant)
+    errors = through_states[: -plant.nmeas] + abs(whole[z, plant.n :])
+    of_inputs = _lengths(errors)
+    of_inputs[of_inputs == 0] = of_inputs.max() or 1.0
+    effects = of_inputs[-plant.ncon :]
     controls = np.zeros((plant.ncon, whole.shape[1]))
     controls[:, u] = np.diag(effects)
     direct = np.where(whole[z, u].any(axis=0), _lengths(whole[z, u]), effects)
     unweighted = scipy.linalg.null_space(whole[z, u] / direct, _FREE) * (effects / direct)[:, None]
     free = adjoint(np.linalg.qr(unweighted)[0]) @ controls
     measurements = np.zeros_like(whole[plant.y])
-    lengths = _lengths(whole[plant.y, x].T)[:, None]
-    measurements[:, x] = error_size * plant.whole[plant.y, x] / np.where(lengths > 0, lengths, 1)
+    lengths = (through_states[plant.y] / of_inputs).max(axis=1, keepdims=True)
+    measurements[:, x] = whole[plant.y, x] / np.where(lengths > 0, lengths, 1)
     if is_regular:
         return free
     for rows in (free, np.vstack([free, measurements])):
@@ -55,16 +58,17 @@ def regularized(plant: Plant, errors: Array, disturbances: Array, size: float) -
     return dual.with_errors(size * np.insert(disturbances, [place] * len(errors), 0, 1)).dual()
 
 
-def _typical_speed(A: Array) -> float:
-    """The geometric mean of the moduli of the poles that are not integrators."""
+def _gains_through_states(plant: Plant) -> Array:
+    """|C (sI - A)^-1 B| at the mean speed of the poles that are not at rest. Where its terms
+    cancel, a share of them is left, and not their rounding."""
+    A, B, C = balanced(Model.of(plant.whole, plant.n, plant.discrete))[:3]
+    A = A - plant.discrete * np.eye(plant.n)
     speeds = abs(np.linalg.eigvals(A))
-    speeds = speeds[speeds > 1e-6 * speeds.max(initial=0)]
-    return float(np.exp(np.log(speeds).mean())) if speeds.size else _size(A) or 1.0
+    speeds = speeds[speeds > _AT_REST * speeds.max(initial=plant.discrete)]
+    speed = np.exp(np.log(speeds).mean()) if speeds.size else _SAMPLED if plant.discrete else 1.0
+    states = np.linalg.solve(speed * (0.3 + 1j) * np.eye(plant.n) - A, B)
+    return abs(C @ states) + _FREE * abs(C) @ abs(states)
 
 
 def _lengths(M: Array) -> Array:
     return np.linalg.norm(M, axis=0)
-
-
-def _size(M: Array) -> float:
-    return float(_lengths(M.T).max(initial=0))

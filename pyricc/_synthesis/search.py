@@ -36,7 +36,7 @@ _FLOOR = 1e-5
 class Search:
     def __init__(self, model: Model, nmeas: int, ncon: int) -> None:
         self.model, self.given = model, Plant.of(model, nmeas, ncon)
-        rebased = well_conditioned(model)
+        rebased = well_conditioned(model, rests_too=True)
         self.plant = self.given if rebased is model else Plant.of(rebased, nmeas, ncon)
         self.bound = Bound(self.plant)
         # The new basis separates integrators from the stable poles. Next to a slow pole the parts

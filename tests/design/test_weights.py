@@ -4,6 +4,7 @@ import json
 import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -261,3 +262,20 @@ def test_a_model_without_a_time_base_takes_that_of_its_loop(open_one):
     assert designs(**timed | {open_one: None}) == designs(**timed)
     with pytest.raises(pyricc.InputError, match="W1 must be stable"):
         pyricc.mixsyn(control.tf(1, [1, -0.5], 0.1), control.tf(1, [1, 2], None), 1)
+
+
+@pytest.mark.parametrize("step", [0, 0.05])
+@pytest.mark.parametrize("T", [[[1, 2], [0, 1]], [[2, 3], [-1, -1]], [[3, 1], [2, 1]]])
+def test_a_free_mass_gets_one_gamma_in_any_basis(T, step):
+    """Rounding parts its two poles, and the design is singular."""
+    s = control.tf("s")
+    G, W1 = control.ss([[0, 0], [0.3, 0]], [[1], [0]], [[0, 1]], 0), (s / 2 + 0.5) / (s + 0.005)
+    G, W1 = (each.sample(step) if step else each for each in (G, W1))
+    T, back = np.array(T), np.linalg.inv(T).round()
+    Exact = model_trials.Exact
+    P = oracle.models.weighted_plant(Exact.of(G), Exact.of(W1), Exact.of(0.1, bool(step)), None)
+    for other in (
+        (T @ G.A @ back, T @ G.B, G.C @ back, 0, step),
+        SimpleNamespace(A=T @ G.A, B=T @ G.B, C=G.C, D=0, E=T, dt=step),
+    ):
+        assert model_trials.judge_design(pyricc.mixsyn(other, W1, 0.1), "", P, 1, 1).kind == "exact"
