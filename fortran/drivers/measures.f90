@@ -20,7 +20,7 @@ module measures
    use requests, only: request
    use rescaling, only: unscaled_poles
    use schur_forms, only: safety
-   use splitting, only: split_form, split_model
+   use splitting, only: clearly_growing, split_form, split_model
    use stability, only: stability_of
    use state_spaces, only: append_basis, data_rounding, load_model, projected, state_space
    use triangular_models, only: as_state_space, rounds_per_limb, to_input_normal_form, &
@@ -131,8 +131,8 @@ contains
                end if
             end if
          end if
-         ! Zeros in A can spare a Schur form the rounding that a change of basis then suffers. So the
-         ! distance may be this run's own error, unless the sensitivity rules that out.
+         ! Zeros in A can spare a Schur form the rounding that a change of basis then suffers. So
+         ! the distance may be this run's own error, unless the sensitivity rules that out.
          found%least(1) = max(new%error, min(found%distance(1), &
                                              work%sensitivity*epsilon(1.0_dp)**(row%limbs - 1)))
          work%last = new
@@ -423,11 +423,12 @@ contains
       type(state_space), intent(inout) :: kept, stable
       type(triangular_model), intent(in) :: form
       type(measurement), intent(inout) :: found
-      ! The damping of a sharp resonance. Beside the gain of the scaled model, which is about one,
-      ! the least and the most of the largest value that the error is judged by.
-      real(dp), parameter :: sharp = 1e-4_dp, least = 1e-4_dp, most = 1e2_dp
+      ! The damping of a sharp resonance, and the speed of a slow pole. Beside the gain of the
+      ! scaled model, which is about one, the least and the most of the largest value that the error
+      ! is judged by.
+      real(dp), parameter :: sharp = 1e-4_dp, slow = 1e-2_dp, least = 1e-4_dp, most = 1e2_dp
       complex(dp), allocatable :: points(:)
-      real(dp) :: sizes(3), errors(3), bounds(3), largest, rounded
+      real(dp) :: sizes(4), errors(4), bounds(4), largest, rounded, growth
       integer :: limbs, order, k
       logical :: ok
 
@@ -436,12 +437,16 @@ contains
       associate (poles => form%poles%values)
          points = [complex(dp) :: clear_of_kept(0.7_dp)]
          if (size(poles) > 0) then
-            points = [points, cmplx(clear_of_kept(min(minval(abs(poles)), 0.01_dp)), 0, dp)]
+            points = [points, cmplx(clear_of_kept(min(minval(abs(poles)), slow)), 0, dp)]
          end if
          k = findloc(abs(poles%im) == found%frequency .and. abs(poles%re) < sharp*abs(poles%im), &
                      .true., 1)
          if (k > 0) points = [points, cmplx(-poles(k)%re/16, poles(k)%im, dp)]
       end associate
+      growth = maxval([(kept%a(k, k, 1), k=1, size(kept%a, 1))])
+      if (clearly_growing < growth .and. growth < slow) then
+         points = [points, cmplx(clear_of_kept(2*growth), 0, dp)]
+      end if
       bounds = 0
       if (solver%options%measure /= measure_realization) then
          stable = balanced_model(stable, form%t, found%projections, found%values, &

@@ -137,19 +137,22 @@ contains
    end subroutine share_gain
 
    !> Puts the poles of a nearly triangular A back on the boundary, where only the rotations have
-   !> moved them off it. `speed` is the size of the whole model's A.
+   !> moved them off it. A stray entry above the diagonal would join two chains of integrators.
+   !> `speed` is the size of the whole model's A.
    pure subroutine zero_rounding_errors(a, speed)
       real(dp), intent(inout) :: a(:, :, :)
       real(dp), intent(in) :: speed
-      real(dp), parameter :: noise = 4*epsilon(1.0_dp)
+      real(dp), parameter :: noise = 4*epsilon(1.0_dp), stray = noise**1.75_dp
       real(dp) :: couplings(size(a, 1))
       integer :: i, j
 
       couplings = [(max(maxval(abs(a(i, :, 1))), maxval(abs(a(:, i, 1))), noise*speed), i=1, &
                     size(a, 1))]
       do j = 1, size(a, 1)
-         do i = j, size(a, 1)
-            if (abs(a(i, j, 1)) <= noise*min(couplings(i), couplings(j))) a(i, j, :) = 0
+         do i = 1, size(a, 1)
+            if (abs(a(i, j, 1)) <= merge(noise, stray, i >= j)*min(couplings(i), couplings(j))) then
+               a(i, j, :) = 0
+            end if
          end do
       end do
    end subroutine zero_rounding_errors

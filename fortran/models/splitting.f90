@@ -13,6 +13,9 @@ module splitting
    private
    public :: split_form, split_model
 
+   !> Rounding splits a triple integrator of the scaled model by less than this.
+   real(dp), parameter, public :: clearly_growing = 1e-5_dp
+
 contains
 
    !> Makes the form that of the modes that are not kept. `coupling` says how much that magnifies
@@ -68,10 +71,11 @@ contains
       logical, intent(in) :: is_kept(:)
       type(state_space), intent(out) :: kept
       logical, intent(out) :: ok
+      real(dp), parameter :: far_stronger = 100
       type(triangular_model) :: form
       type(state_space) :: trial
       real(dp), allocatable :: basis(:, :)
-      real(dp) :: gaps(size(poles))
+      real(dp) :: gaps(size(poles)), growth
       integer :: nearest(size(poles)), round, i
 
       ! With nothing to split, a triangular A stays. Its poles may all be stray rounding errors, on
@@ -105,7 +109,15 @@ contains
       kept = projected(trial, count(.not. is_kept) + 1, size(poles))
       model = projected(trial, 1, count(.not. is_kept))
       ! Each rotation leaves less of what rounding has made of a Jordan block.
+      growth = maxval(poles%re, is_kept)
       do round = 1, rounds_per_limb
+         ! Poles that clearly grow have a speed of their own. Far stronger couplings would make them
+         ! depend on the last bits.
+         if (ok .and. round > 1 .and. growth > clearly_growing) then
+            if (maxval(abs(form%t)) > far_stronger*maxval(abs(poles), is_kept)) then
+               call to_input_normal_form(kept, form, ok, spread(growth, 1, count(is_kept)))
+            end if
+         end if
          if (ok) call triangular_by_rebasing(kept, form, ok)
       end do
    end subroutine split_model

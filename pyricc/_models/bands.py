@@ -17,7 +17,7 @@ from .._vocabulary import Measure, ModelHeader
 from .conditioning import triangular
 from .connections import balanced, closed, static, with_integrator
 from .measures import PROMISED, measured
-from .norms import peak_gain
+from .norms import measured_peak
 from .reading import explicit, read_model
 from .systems import Model, System
 
@@ -30,8 +30,9 @@ def peak_in_band(sys: System, fband: Matrix) -> tuple[float, float]:
     """And its frequency. For a complex model the band's mirror image counts too."""
     model = read_model(sys)
     low, high = _edges(fband, model.step)
-    peak, frequency = peak_gain(model, Measure.PEAK)
+    peak, frequency, error = measured_peak(model, Measure.PEAK)
     if low <= abs(frequency) <= high:
+        warn_if_inaccurate(error, "the norm", _PROMISED)
         return peak, frequency
     if not len(model.A):
         return peak, low
@@ -43,8 +44,9 @@ def peak_in_band(sys: System, fband: Matrix) -> tuple[float, float]:
         found.append((other, -frequency))
     gain, frequency = max(found)
     # The change of basis can put a pole on the boundary that is a rounding away from it.
-    warn_if_inaccurate(1 - peak / gain if gain > peak else 0, "the norm", 2 * _PROMISED)
-    return min(gain, peak), frequency
+    if gain > 2 * peak:
+        warn_if_inaccurate(1, "the norm", _PROMISED)
+    return gain, frequency
 
 
 def _edges(fband: Matrix, step: float) -> tuple[float, float]:

@@ -156,19 +156,23 @@ def hankel_singular_values(sys: System, offset: Offset) -> Array:
 
 
 def peak_gain(model: Model, what: Measure) -> tuple[float, float]:
+    norm, frequency, error = measured_peak(model, what)
+    warn_if_inaccurate(error, "the norm", PROMISED[what])
+    return norm, frequency
+
+
+def measured_peak(model: Model, what: Measure) -> tuple[float, float, float]:
+    """The peak, its frequency and its relative error."""
     record, plan = measured(model, what)
     status, error = record.item(ModelHeader.STATUS), record.item(ModelHeader.ERROR)
     norm, frequency = record.item(ModelHeader.NORM), record.item(ModelHeader.FREQUENCY)
-    if status and what == _STABLE_PEAK:
-        return math.inf, math.nan
     if status:
-        return math.inf, frequency / (model.step or 1)
-    warn_if_inaccurate(error, "the norm", PROMISED[what])
+        return math.inf, math.nan if what == _STABLE_PEAK else frequency / (model.step or 1), 0.0
     if frequency > 1e308:
-        return norm, math.inf
+        return norm, math.inf, error
     if plan.embedded and _gain(model, -frequency) > _gain(model, frequency):
         frequency = -frequency
-    return norm, frequency / (model.step or 1)
+    return norm, frequency / (model.step or 1), error
 
 
 def _gain(model: Model, frequency: float) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.signal
-from support import families, model_trials, oracle
+from support import families, oracle
 from support.checks import assert_close
 
 import pyricc
@@ -184,6 +184,24 @@ def test_lqrd_names_a_sample_time_of_half_a_period():
 
 def test_a_band_within_rounding_of_a_pole_is_not_silent():
     """Sampling has split the double pole of a free mass, and the band lies between its parts."""
-    G = model_trials.drawn_model("band", 767)[1]
+    G = pytest.importorskip("support.model_trials").drawn_model("band", 767)[1]
     with pytest.warns(pyricc.AccuracyWarning, match="the norm"):
         matlab.getPeakGain(G, [], [1.2e-14, 5.5e-14])
+
+
+@pytest.mark.parametrize("step", [0, 0.1])
+def test_the_peak_in_a_band_of_twin_free_masses_with_their_states_in_any_order(step):
+    link = np.array([[-1, 1], [1, -1]])
+    axis = (
+        np.block([[0 * link, np.eye(2)], [4 * link, link / 8]]),
+        np.eye(4)[:, [2]],
+        np.eye(4)[[1]],
+    )
+    G = *(scipy.linalg.block_diag(M, M) for M in axis), np.zeros((2, 2))
+    A, B, C, D = scipy.signal.cont2discrete(G, step)[:4] if step else G
+    edge = np.exp(0.3j * step) if step else 0.3j
+    exact = np.linalg.norm(C @ np.linalg.solve(edge * np.eye(8) - A, B), 2)
+    for seed in range(30):
+        order = np.random.default_rng(seed).permutation(8)
+        model = A[order][:, order], B[order], C[:, order], D, step
+        assert matlab.getPeakGain(model, [], [0.3, 9]) == pytest.approx((exact, 0.3))

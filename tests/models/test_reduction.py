@@ -213,3 +213,10 @@ def test_a_reduction_warns_where_rounding_moves_a_pole_next_to_one(integrators):
     G = scipy.signal.dlti([], [1 - 1e-11, 1 - 3e-11, 1 - 1e-9, *integrators], 1)
     with pytest.warns(pyricc.AccuracyWarning, match="may pass the bound"):
         pyricc.balred(G, 2 + len(integrators))
+
+
+def test_slowly_growing_modes_of_a_polynomial_are_kept_as_they_were():
+    bottom = np.poly([1.0007] * 4)
+    G = control.tf(np.poly([1] * 4), bottom, 1)
+    given, found = (model_trials.Exact.of(each) for each in (G, pyricc.balred(G, 4)))
+    assert found.gain_at(2e-4) == pytest.approx(given.gain_at(2e-4), rel=1e-7)
