@@ -135,6 +135,9 @@ contains
                own = relative_errors(new(v), work%previous(v), work%floor(v), at%scaling(v), sense)
                worst = max(worst, merge(own, huge(own), own <= huge(own)))
                work%previous(v)%entries = new(v)%entries(:, :, :1)
+               if (frobenius(new(v)%entries(:, :, 1)) < work%goal(1)*work%floor(v)) then
+                  new(v)%entries = 0
+               end if
             else
                allocate (new(v)%entries(size(rows), size(columns), 1), source=0.0_dp)
             end if

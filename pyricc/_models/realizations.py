@@ -3,6 +3,7 @@ twice the working precision, so that they are the model as it was typed."""
 
 from __future__ import annotations
 
+import itertools
 import math
 from fractions import Fraction
 from typing import Any
@@ -61,7 +62,11 @@ def _of_fractions(
         if top and remainder:
             groups.setdefault(tuple(bottom), {})[i, j] = remainder
             leading.setdefault(tuple(bottom), Fraction(2 * math.frexp(abs(first))[0]))
-    blocks = [(key, form) for key, tops in groups.items() for form in _companions(key, tops, p, m)]
+    blocks = [
+        (key, form)
+        for key, tops in groups.items()
+        for form in _companions([*key], tops, p, m, step != 0)
+    ]
     n = sum(len(key) - 1 for key, _ in blocks)
     whole, E, start = np.zeros((n + p, n + m), object), np.ones(n), 0
     whole[n:, n:] = powers[0]
@@ -76,25 +81,46 @@ def _of_fractions(
 
 
 def _companions(
-    bottom: tuple[Any, ...], tops: dict[tuple[int, int], Polynomial], p: int, m: int
+    bottom: Polynomial, tops: dict[tuple[int, int], Polynomial], p: int, m: int, discrete: bool
 ) -> list[tuple[Array, Array, Array, bool]]:
     """A, B and C for each column that has such entries, with the denominator in the first row of A.
     If the rows are fewer, the duals for each of those, which the last member tells."""
     rows, columns = ({place[axis] for place in tops} for axis in (0, 1))
     if len(rows) < len(columns):
         flipped = {(j, i): top for (i, j), top in tops.items()}
-        return [(A.T, C.T, B.T, True) for A, B, C, _ in _companions(bottom, flipped, m, p)]
+        duals = _companions(bottom, flipped, m, p, discrete)
+        return [(A.T, C.T, B.T, True) for A, B, C, _ in duals]
     n = len(bottom) - 1
-    A = np.eye(n, k=-1, dtype=int).astype(object)
-    A[0] -= bottom[1:]
+    nodes = _nodes(bottom) if discrete else [0] * n
+    A = (np.eye(n, k=-1, dtype=int) + np.diag(nodes[::-1])).astype(object)
+    A[0] -= _in_newton_basis(bottom, nodes)
     blocks = []
     for column in sorted(columns):
         B, C = np.zeros((n, m), object), np.zeros((p, n), object)
         B[0, column] = 1
         for i in (i for i, j in tops if j == column):
-            C[i] = tops[i, column]
+            C[i] = _in_newton_basis(tops[i, column], nodes)
         blocks.append((A, B, C, False))
     return blocks
+
+
+def _nodes(bottom: Polynomial) -> list[int]:
+    """A rough place for each root of a sampled model's denominator: 0 for its delays, 1 for its
+    slow poles, and 0 for the others. In powers of z alone, the terms cancel near z = 1."""
+    n = len(bottom) - 1
+    others = max(k for k, c in enumerate(bottom) if c)
+    slow = round(min(max(-bottom[1].real, 0), others))
+    return [0] * (n - others) + [1] * slow + [0] * (others - slow)
+
+
+def _in_newton_basis(polynomial: Polynomial, nodes: list[int]) -> Polynomial:
+    """The coefficients of 1, z - a, (z - a)(z - b) and so on, the last first."""
+    found: Polynomial = []
+    for node in nodes:
+        # The partial sums are the quotient by z - 1, and the last is the remainder.
+        *polynomial, remainder = itertools.accumulate(polynomial) if node else polynomial
+        found.insert(0, remainder)
+    return found
 
 
 def _of_roots(

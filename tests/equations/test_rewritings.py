@@ -40,6 +40,10 @@ def test_a_slice_of_the_rewritings(subject):
         pytest.param(subjects.sampling, 7010959, id="rounded samples show an unseen mode"),
         pytest.param(subjects.coprime, 7200340, id="A - LC cancels in a poor basis"),
         pytest.param(subjects.reduction, 21024709, id="rounded numerators part two residues"),
+        pytest.param(subjects.reduction, 22023066, id="quickly sampled masses in powers of z"),
+        pytest.param(subjects.norms, 22024708, id="a fourfold pole at one, twice"),
+        pytest.param(subjects.loop_shaping, 22081164, id="eight poles near one, twice"),
+        pytest.param(subjects.derivative, 22020848, id="a derivative that is zero"),
     ],
 )
 def test_rare_rewritings(subject, index):
