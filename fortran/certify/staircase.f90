@@ -7,7 +7,10 @@ module staircase
    use kinds, only: dp
    use lapack, only: dgeqp3, dormqr, dtrsen
    use magnitudes, only: is_something, magnitude, nothing
+   use multifold, only: widened
+   use multifold_inverse, only: invert_multifold
    use problems, only: riccati_problem
+   use products, only: multifold_product
    use rescaling, only: rescale
    use schur_forms, only: decompose, eigenvalue_condition, schur_form, stability_margin
    use tuning, only: workspace
@@ -216,6 +219,7 @@ contains
       real(dp), allocatable, intent(out) :: a(:, :), b(:, :)
       integer, intent(out) :: reach(:)
       logical, intent(out) :: has_path(:), ok
+      real(dp), allocatable :: e_inverse(:, :, :)
       integer :: peak(p%m), largest, i, j
 
       a = p%a
@@ -223,6 +227,8 @@ contains
       ok = .true.
       if (allocated(p%e)) then
          ok = allocated(p%e_inverse)
+         e_inverse = widened(p%e, 2)
+         if (ok) call invert_multifold(e_inverse, ok)
          if (.not. ok) return
          a = solved(a)
          b = solved(b)
@@ -254,9 +260,10 @@ contains
       !> Rounding errors must not pass for couplings.
       function solved(matrix)
          real(dp), intent(in), contiguous :: matrix(:, :)
-         real(dp), allocatable :: solved(:, :)
+         real(dp), allocatable :: solved(:, :), twofold(:, :, :)
 
-         solved = times("NN", p%e_inverse, matrix)
+         twofold = multifold_product("NN", e_inverse, widened(matrix, 1))
+         solved = twofold(:, :, 1)
          where (abs(solved) <= 4*p%n*eps*times("NN", abs(p%e_inverse), abs(matrix))) solved = 0
       end function solved
    end subroutine scaled_explicit_pair

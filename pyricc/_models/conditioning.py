@@ -7,16 +7,17 @@ import contextlib
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
 from .._errors import ConvergenceError
 from .._inputs.arrays import Array, is_default
 from .._inputs.signatures import Signature, Slot
 from .._vocabulary import Measure, ModelHeader
-from .connections import balanced, parallel, static, with_states
+from .connections import balanced, parallel, series, static, with_states, without_e
 from .measures import measured, reduced
 from .reading import explicit, read_model
-from .shared_poles import Modes, without_needless_copies
+from .shared_poles import SHARED, Modes, without_needless_copies
 from .systems import Model, System, as_system, is_model, is_transfer_function
 
 # In a basis in which the resolvent is this many times larger than the poles make it, products lose
@@ -26,6 +27,8 @@ _CANCELLING, _SINGULAR = 1e5, 1e11
 _EPS, _WIDEST_NOISE = 2.0**-52, 1e-7
 _MOST_FREQUENCIES = 8
 _ALIKE = 1e-3
+# What a long staircase can make of rounding.
+_MAGNIFIED = 1e-6
 
 
 def explicit_model(system: System, name: str = "sys") -> Model:
@@ -56,7 +59,7 @@ def well_conditioned(model: Model, rests_too: bool = False) -> Model:
     is one in which a pole at rest shows only as a cancellation.
 
     Blocks that only drive one another are taken one by one, since rounding keeps them apart."""
-    if len(model.A) < 2 or model.is_complex:
+    if len(model.A) < 2:
         return model
     A, found = balanced(model).A - model.discrete * np.eye(len(model.A)), model
     labels = connected_components(A != 0, connection="strong")[1]
@@ -78,13 +81,23 @@ def _with_triangular_block(model: Model, own: Array) -> Model:
 
 
 def triangular(model: Model) -> Model:
-    """The explicit model in that basis, unless it is complex or the basis cannot be had."""
-    if not model.is_complex:
-        with contextlib.suppress(ConvergenceError):
-            found = reduced(model, Measure.REALIZATION)
-            if found.is_accurate:
-                return found.model._replace(names=model.names)
+    """The explicit model in that basis, unless the basis cannot be had."""
+    if model.is_complex:
+        return _in_complex_schur_basis(model)._replace(names=model.names)
+    with contextlib.suppress(ConvergenceError):
+        found = reduced(model, Measure.REALIZATION)
+        if found.is_accurate:
+            return found.model._replace(names=model.names)
     return model
+
+
+def _in_complex_schur_basis(model: Model) -> Model:
+    """The way back from an embedding would lose the second limb."""
+    model, n = balanced(explicit(model, "sys")), len(model.A)
+    Z = scipy.linalg.schur(model.A - model.discrete * np.eye(n), "complex")[1]
+    basis = static(scipy.linalg.block_diag(Z, np.eye(model.D.shape[1])))
+    whole = series(basis, Model.of(model.twofold(), 0, 0)).twofold()
+    return balanced(without_e(Model.of(whole, n, model.step)._replace(E=Z)))
 
 
 def minimal_parts(model: Model) -> tuple[Model, Model] | None:
@@ -114,28 +127,42 @@ def minimal_parts(model: Model) -> tuple[Model, Model] | None:
     noise, of_residues = np.max([*map(_pole_noise, stable)], axis=0)
     # Residues may differ by all that rounding explains only if the response shows no more. Two
     # entries are compared, and each has a rounded numerator and a rounded denominator.
-    for shared, alike in (4 * of_residues, 30 * of_residues), (0.0, _ALIKE):
-        A, B, C = without_needless_copies(kept, model.discrete, noise, shared)
+    point, rounding = _test_point(kept, stable)
+    generous = max(4 * of_residues, _MAGNIFIED), max(30 * of_residues, rounding, SHARED)
+    for share, alike in generous, (SHARED, _ALIKE):
+        A, B, C = without_needless_copies(kept, model.discrete, noise, share)
         fewer = Model(A, B, C, 0 * model.D, None, model.step)
         if len(A) == sum(len(each.A) for each in kept):
             return None
-        if _responds_alike(fewer, kept, stable, min(alike, _ALIKE)):
+        if _responds_alike(fewer, kept, stable, point, min(alike, _ALIKE)):
             return fewer, parallel(*stable)
     return None
 
 
-def _responds_alike(fewer: Model, kept: list[Modes], stable: list[Model], share: float) -> bool:
-    """Whether only copies were removed. In a poor basis a mode that is needed can look like one.
-    The responses are compared at the speed of the poles, whatever the units of the signals."""
-    parts: list[Model | Modes] = [*kept, *stable]
-    shift = fewer.discrete
-    speeds = abs(np.concatenate([np.linalg.eigvals(each.A) for each in parts]) - shift)
+def _test_point(kept: list[Modes], stable: list[Model]) -> tuple[complex, float]:
+    """A point at the speed of the poles, and the share by which rounding the coefficients of a
+    denominator changes the response there."""
+    shift = stable[0].discrete
+    blocks = [
+        np.concatenate([np.linalg.eigvals(each.A) for each in parts])
+        for parts in zip(kept, stable[1:], strict=True)
+    ]
+    speeds = abs(np.concatenate(blocks) - shift)
     speeds = speeds[speeds > max(1e-5 * speeds.max(), 1e-4 * shift)]
     point = shift + (0.3 + 0.4j) * (np.median(speeds) if speeds.size else 0.1)
+    return point, _EPS * max(np.prod((abs(point) + abs(z)) / abs(point - z)) for z in blocks)
+
+
+def _responds_alike(
+    fewer: Model, kept: list[Modes], stable: list[Model], point: complex, share: float
+) -> bool:
+    """Whether only copies were removed, whatever the units of the signals. In a poor basis a mode
+    that is needed can look like one."""
 
     def response(part: Model | Modes) -> Array:
         return part.C @ np.linalg.solve(point * np.eye(len(part.A)) - part.A, part.B)
 
+    parts: list[Model | Modes] = [*kept, *stable]
     gap = abs(response(fewer) - sum(map(response, kept)))
     sizes = np.sum([abs(response(each)) for each in parts], axis=0)
     return bool((gap <= share * np.minimum(sizes.max(axis=0), sizes.max(axis=1)[:, None])).all())

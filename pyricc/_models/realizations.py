@@ -19,6 +19,7 @@ from .systems import Model, System, step_of
 Polynomial = list[Any]
 # Roots that are conjugate but for this much rounding are meant to be a pair.
 _PAIRED = 1e-15
+_BARELY_STABLE = 1e-4
 
 
 def realized(system: System, name: str) -> tuple[Model, list[Array]]:
@@ -92,9 +93,7 @@ def _companions(
         return [(A.T, C.T, B.T, True) for A, B, C, _ in duals]
     n = len(bottom) - 1
     nodes = _nodes(bottom) if discrete else [0] * n
-    A = (np.eye(n, k=-1, dtype=int) + np.diag(nodes[::-1])).astype(object)
-    A[0] -= _in_newton_basis(bottom, nodes)
-    blocks = []
+    A, blocks = _companion(bottom, nodes), []
     for column in sorted(columns):
         B, C = np.zeros((n, m), object), np.zeros((p, n), object)
         B[0, column] = 1
@@ -104,13 +103,26 @@ def _companions(
     return blocks
 
 
+def _companion(bottom: Polynomial, nodes: list[int]) -> Array:
+    A = (np.eye(len(nodes), k=-1, dtype=int) + np.diag(nodes[::-1])).astype(object)
+    A[0] -= _in_newton_basis(bottom, nodes)
+    return A
+
+
 def _nodes(bottom: Polynomial) -> list[int]:
     """A rough place for each root of a sampled model's denominator: 0 for its delays, 1 for its
     slow poles, and 0 for the others. In powers of z alone, the terms cancel near z = 1."""
     n = len(bottom) - 1
     others = max(k for k, c in enumerate(bottom) if c)
     slow = round(min(max(-bottom[1].real, 0), others))
-    return [0] * (n - others) + [1] * slow + [0] * (others - slow)
+    nodes = [0] * (n - others) + [1] * slow + [0] * (others - slow)
+    if not slow:
+        return nodes
+    # A reduction asks whether rounding A could bring a barely stable pole to the circle. For that,
+    # A must hold the coefficients that the caller has rounded.
+    shifted = (_companion(bottom, nodes) - np.eye(n, dtype=int)).astype(complex)
+    margins = 1 - abs(1 + np.linalg.eigvals(shifted))
+    return [0] * n if ((margins > 0) & (margins < _BARELY_STABLE)).any() else nodes
 
 
 def _in_newton_basis(polynomial: Polynomial, nodes: list[int]) -> Polynomial:

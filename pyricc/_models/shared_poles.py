@@ -16,7 +16,7 @@ from .._inputs.arrays import Array
 
 # Poles or residues that agree to this share were meant to be the same. Were they not, it would
 # take a gain of a billion to stabilize the difference.
-_SHARED = 1e-9
+SHARED = 1e-9
 _ROUNDING = 1e-14
 
 
@@ -43,7 +43,7 @@ def without_needless_copies(
     shift = discrete * np.eye(len(A))
     modes = Modes(A - shift, np.vstack(b), np.hstack(c), np.vstack(in_b), np.hstack(in_c))
     for _ in range(2):
-        modes = _without_unreached(modes, noise, max(share, _SHARED)).dual()
+        modes = _without_unreached(modes, noise, share).dual()
     A, B, C = modes[:3]
     return A + shift[: len(A), : len(A)], B, C
 
@@ -59,7 +59,7 @@ def _without_unreached(modes: Modes, noise: float, share: float) -> Modes:
     for _ in range(3):
         inputs = _power_of_two((in_b / units).max(axis=0))
         units = _power_of_two([[(in_b / inputs)[labels == label].max()] for label in labels])
-    W = _unreached(A / (max(abs(A).max(), noise / _SHARED) or 1), B / units / inputs, share)
+    W = _unreached(A / (max(abs(A).max(), noise / SHARED) or 1), B / units / inputs, share)
     if not len(W):
         return modes
     gone = scipy.linalg.qr(W, mode="r", pivoting=True)[1][: len(W)]

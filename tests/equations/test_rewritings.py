@@ -44,6 +44,9 @@ def test_a_slice_of_the_rewritings(subject):
         pytest.param(subjects.norms, 22024708, id="a fourfold pole at one, twice"),
         pytest.param(subjects.loop_shaping, 22081164, id="eight poles near one, twice"),
         pytest.param(subjects.derivative, 22020848, id="a derivative that is zero"),
+        pytest.param(subjects.reduction, 24094471, id="a staircase of eight steps"),
+        pytest.param(subjects.coprime, 24032137, id="a complex descriptor in a poor basis"),
+        pytest.param(subjects.structure, 24005354, id="an unseen rigid body behind E"),
     ],
 )
 def test_rare_rewritings(subject, index):
@@ -117,3 +120,7 @@ def test_entries_that_were_sampled_one_by_one_share_their_integrator(step, is_ro
 def test_the_rounded_transfer_matrix_of_quickly_sampled_tanks_has_one_integrator():
     """The rounding of its coefficients moves that pole by 3e-10."""
     assert _run(subjects.norms, 8206853, True).outputs["kept Hankel values"][0] == 1
+
+
+def test_a_rigid_body_that_the_rounded_coefficients_split_is_kept_whole():
+    assert _run(subjects.norms, 24034735, True).outputs["kept Hankel values"][0] == 2
