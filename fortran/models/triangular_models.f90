@@ -75,19 +75,15 @@ contains
       recursive subroutine triangularize_states(first, last)
          integer, intent(in) :: first, last
          type(schur_form) :: schur
-         integer :: fast, step
+         integer :: fast
 
          call decompose(model%a(first:last, first:last, 1), vectors=.true., form=schur, ok=ok, &
                         is_balanced=.true.)
          if (ok) call put_slow_modes_last(schur, fast, any(is_barely_damped(schur%values)))
          if (ok) call change_states(model, first, schur%right, ok)
          if (.not. ok) return
-         ! Poles that rounding has made of a Jordan block only seem apart. To part them is a shear.
-         if (fast < size(schur%values)) then
-            if (maxval(abs(decoupling(model%a(first:last, first:last, 1), fast))) > 1) then
-               fast = size(schur%values)
-            end if
-         end if
+         if (fast < size(schur%values)) call set_apart(first, last, fast)
+         if (.not. ok) return
          if (fast == size(schur%values)) then
             call refine_damping(model%a(first:last, first:last, :), schur)
             diagonal(first:last, first:last) = schur%s
@@ -96,14 +92,32 @@ contains
             form%poles%noise(first:last) = schur%noise
             return
          end if
-         ! Each of Newton's steps gains a limb on what is left below the fast modes.
-         do step = 1, size(model%a, 3)
-            if (ok) call change_states(model, first, &
-                                       decoupling(model%a(first:last, first:last, 1), fast), ok)
-         end do
-         if (ok) call triangularize_states(first, first + fast - 1)
+         call triangularize_states(first, first + fast - 1)
          if (ok) call triangularize_states(first + fast, last)
       end subroutine triangularize_states
+
+      !> Each of Newton's steps gains a limb on what is left below the `fast` modes. Poles that
+      !> rounding has made of a Jordan block only seem apart, and a step would be a shear. Then
+      !> nothing is changed, and all count as fast.
+      subroutine set_apart(first, last, fast)
+         integer, intent(in) :: first, last
+         integer, intent(inout) :: fast
+         type(state_space) :: trial
+         real(dp), allocatable :: step(:, :)
+         integer :: limb
+
+         trial = model
+         do limb = 1, size(model%a, 3)
+            step = decoupling(trial%a(first:last, first:last, 1), fast)
+            if (maxval(abs(step)) > 1) then
+               fast = last - first + 1
+               return
+            end if
+            call change_states(trial, first, step, ok)
+            if (.not. ok) return
+         end do
+         model = trial
+      end subroutine set_apart
    end subroutine triangular_by_rebasing
 
    !> Whether a Schur form in double precision leaves fewer than ten digits of the pole's real part.

@@ -47,6 +47,7 @@ def test_a_slice_of_the_rewritings(subject):
         pytest.param(subjects.reduction, 24094471, id="a staircase of eight steps"),
         pytest.param(subjects.coprime, 24032137, id="a complex descriptor in a poor basis"),
         pytest.param(subjects.structure, 24005354, id="an unseen rigid body behind E"),
+        pytest.param(subjects.reduction, 25028921, id="a later step would shear a Jordan block"),
     ],
 )
 def test_rare_rewritings(subject, index):
