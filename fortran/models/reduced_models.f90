@@ -6,7 +6,7 @@ module reduced_models
    use multifold, only: add_matrix, widened
    use multifold_inverse, only: invert_multifold
    use peaks, only: around_poles, response_error
-   use products, only: add_product, finest_level, multifold_product
+   use products, only: multifold_product
    use reductions, only: gramian_pair
    use requests, only: request
    use state_spaces, only: projected, state_space, to_callers_terms, unpacked_model
@@ -18,6 +18,8 @@ module reduced_models
    public :: balanced_model, assemble, response_errors, rounding_near_one
 
    complex(dp), parameter :: one = (1.0_dp, 0.0_dp)
+   !> A Hankel value below this share of the largest may be rounding.
+   real(dp), parameter :: negligible = 1e-10_dp
 
 contains
 
@@ -37,6 +39,7 @@ contains
          balanced%d = model%d
          balanced%gain = model%gain
          balanced%time = model%time
+         if (all(values > negligible*maxval(values))) return
          balanced = projected(balanced, 1, count_accurate(balanced%a(:, :, 1), &
                                                        balanced%b(:, :size(model%d, 2), 1)/root, &
                                                        balanced%c(:size(model%d, 1), :, 1)*root, &
@@ -48,7 +51,7 @@ contains
    !> of both Lyapunov equations. Parts that cancel leave such states, with poles anywhere.
    pure integer function count_accurate(a, b, c, values) result(count)
       real(dp), intent(in) :: a(:, :), b(:, :), c(:, :), values(:)
-      real(dp), parameter :: negligible = 1e-10_dp, missed = 1e-2_dp, lightly = 1e-6_dp
+      real(dp), parameter :: missed = 1e-2_dp, lightly = 1e-6_dp
       integer :: k
 
       do k = 1, size(a, 1)
@@ -197,61 +200,77 @@ contains
       complex(dp), intent(in) :: points(:)
       real(dp), intent(out) :: sizes(:), errors(:)
       type(state_space) :: given
-      real(dp), allocatable :: e(:, :), own(:, :, :), other(:, :, :)
+      real(dp), allocatable :: e(:, :)
+      complex(dp), allocatable :: own(:, :, :), other(:, :, :)
       integer :: k
 
       call unpacked_model(packed, options, limbs, given, e)
       if (.not. allocated(e)) e = identity(options%n)
       call find_responses(given, e, own)
       call find_responses(reduced, identity(size(reduced%a, 1)), other)
-      other(:, :, :) = own - other
       do k = 1, size(points)
-         sizes(k) = frobenius(own(:, :, k))
-         errors(k) = max(0.0_dp, maxval(norm2(other(:, :, k), 1)))
-         if (.not. all_finite(other(:, :, k))) errors(k) = huge(errors)
+         e = abs(own(:, :, k))
+         sizes(k) = frobenius(e)
+         e = abs(own(:, :, k) - other(:, :, k))
+         errors(k) = max(0.0_dp, maxval(norm2(e, 1)))
+         if (.not. all_finite(e)) errors(k) = huge(errors)
       end do
 
    contains
 
-      !> C (sE - A)^-1 B + D at each point, with its imaginary part below it.
+      !> C (sE - A)^-1 B + D at each point.
       subroutine find_responses(model, e, g)
          type(state_space), intent(in) :: model
          real(dp), intent(in), contiguous :: e(:, :)
-         real(dp), allocatable, intent(out) :: g(:, :, :)
-         real(dp), allocatable, dimension(:, :, :) :: at_rest, slope, pencil, b, c, x, y
-         integer :: i, part, parts
+         complex(dp), allocatable, intent(out) :: g(:, :, :)
+         real(dp), allocatable, dimension(:, :, :) :: at_rest, slope, pencil, x, y
+         integer :: i, part
          logical :: ok
 
-         associate (n => size(e, 1), m => options%m, p => options%p)
-            allocate (g(2*p, m, size(points)), source=0.0_dp)
-            ! In discrete time, (1 - s)(zE - A) = (E - A) + s (E + A).
-            at_rest = widened(-model%a, limbs)
-            slope = widened(e, limbs)
-            if (options%discrete) then
-               call add_matrix(at_rest, e)
-               call add_matrix(slope, model%a)
-            end if
-            b = widened(model%b(:, :m, :), limbs)
-            c = widened(model%c(:p, :, :), limbs)
-            do i = 1, size(points)
-               parts = merge(1, 2, points(i)%im == 0)
-               pencil = times_number(points(i), slope, parts, parts)
-               if (parts == 1) call add_matrix(pencil, at_rest)
-               if (parts == 2) call add_matrix(pencil, times_number(one, at_rest, 2, 2))
-               x = times_number(merge(1 - points(i), one, options%discrete), b, parts, 1)
-               call solve(pencil, x, ok)
-               do part = 1, parts
-                  allocate (y(p, m, limbs), source=0.0_dp)
-                  if (part == 1) call add_matrix(y, model%d)
-                  call add_product(y, 1, "NN", c, x(n*(part - 1) + 1:n*part, :, :), &
-                                   finest_level(max(n, p), limbs))
-                  g(p*(part - 1) + 1:p*part, :, i) = merge(y(:, :, 1), huge(y), ok)
-                  deallocate (y)
-               end do
+         allocate (g(options%p, options%m, size(points)))
+         ! In discrete time, (1 - s)(A - zE) = (A - E) - s (A + E).
+         at_rest = widened(model%a, limbs)
+         slope = widened(e, limbs)
+         if (options%discrete) then
+            call add_matrix(at_rest, e, -1)
+            call add_matrix(slope, model%a)
+         end if
+         do i = 1, size(points)
+            pencil = at_rest
+            call add_multiple(pencil, -points(i)%re, slope)
+            x = widened(model%b(:, :options%m, :), limbs)
+            if (points(i)%im /= 0) call embed_system(pencil, -points(i)%im, slope, x)
+            call solve(pencil, x, ok)
+            g(:, :, i) = merge(model%d(:, :, 1), huge(e), ok)
+            do part = 0, merge(0, 1, points(i)%im == 0)
+               y = multifold_product("NN", model%c(:options%p, :, :), &
+                                     x(part*size(e, 1) + 1:(part + 1)*size(e, 1), :, :))
+               g(:, :, i) = g(:, :, i) - y(:, :, 1)*cmplx(1 - part, part, dp) &
+                            *merge(1 - points(i), one, options%discrete)
             end do
-         end associate
+         end do
       end subroutine find_responses
    end subroutine response_errors
+
+   !> Makes A and B the real system of twice the order for (A + j factor M) X = B.
+   subroutine embed_system(a, factor, m, b)
+      real(dp), allocatable, intent(inout) :: a(:, :, :), b(:, :, :)
+      real(dp), intent(in) :: factor
+      real(dp), intent(in), contiguous :: m(:, :, :)
+      real(dp), allocatable :: whole(:, :, :)
+
+      associate (n => size(m, 1))
+         allocate (whole(2*n, 2*n, size(a, 3)), source=0.0_dp)
+         whole(:n, :n, :) = a
+         whole(n + 1:, n + 1:, :) = a
+         call add_multiple(whole(n + 1:, :n, :), factor, m)
+         whole(:n, n + 1:, :) = -whole(n + 1:, :n, :)
+         call move_alloc(whole, a)
+         allocate (whole(2*n, size(b, 2), size(b, 3)), source=0.0_dp)
+         whole(:n, :, :) = b
+         call move_alloc(whole, b)
+      end associate
+   end subroutine embed_system
 
    !> B = A^-1 B, to the precision of the limbs. A is used up.
    subroutine solve(a, b, ok)
@@ -272,32 +291,18 @@ contains
       end if
    end subroutine solve
 
-   !> So many blocks of the embedding of the multifold product: one, a column of two, or all four.
-   function times_number(number, a, rows, columns) result(b)
-      complex(dp), intent(in) :: number
+   !> C = C + factor A, to the precision of the limbs.
+   subroutine add_multiple(c, factor, a)
+      real(dp), intent(inout), contiguous :: c(:, :, :)
+      real(dp), intent(in) :: factor
       real(dp), intent(in), contiguous :: a(:, :, :)
-      integer, intent(in) :: rows, columns
-      real(dp), allocatable :: b(:, :, :)
 
-      associate (m => size(a, 1), n => size(a, 2), limbs => size(a, 3))
-         allocate (b(rows*m, columns*n, limbs))
-         call set(b(:m, :n, :), number%re)
-         if (rows == 2) call set(b(m + 1:, :n, :), number%im)
-         if (columns == 1) return
-         b(:m, n + 1:, :) = -b(m + 1:, :n, :)
-         b(m + 1:, n + 1:, :) = b(:m, :n, :)
-      end associate
-
-   contains
-
-      subroutine set(part, factor)
-         real(dp), intent(out) :: part(:, :, :)
-         real(dp), intent(in) :: factor
-
-         part = factor*a
-         if (size(a, 3) == 1 .or. factor == 0 .or. factor == 1 .or. size(a) == 0) return
-         part = reshape(multifold_product("NN", reshape(a, [size(a)/size(a, 3), 1, size(a, 3)]), &
-                                          reshape([factor], [1, 1, 1])), shape(a))
-      end subroutine set
-   end function times_number
+      if (size(a, 3) == 1 .or. size(a) == 0) then
+         c = c + factor*a
+      else
+         call add_matrix(c, reshape(multifold_product("NN", &
+                                                reshape(a, [size(a)/size(a, 3), 1, size(a, 3)]), &
+                                                      reshape([factor], [1, 1, 1])), shape(a)))
+      end if
+   end subroutine add_multiple
 end module reduced_models

@@ -116,45 +116,53 @@ contains
       logical, intent(out) :: ok
       type(gramian_pair), intent(out), optional :: projections
       real(dp), allocatable :: right(:, :), left(:, :), u(:, :), v(:, :), whole(:, :)
-      real(dp) :: noise(size(factors%left, 1))
+      real(dp) :: noise(size(factors%left, 1)), least
+      integer, allocatable :: rows(:), columns(:)
       integer :: n, rank, k
+      logical :: has_row(size(noise)), has_column(size(noise))
 
       n = size(noise)
       allocate (values(n), source=0.0_dp)
-      right = factors%right
-      left = factors%left
-      ok = frobenius(left)*frobenius(right) <= huge(values)
+      ok = frobenius(factors%left)*frobenius(factors%right) <= huge(values)
       if (.not. ok) return
-      whole = times("TN", left, right)
+      whole = times("TN", factors%left, factors%right)
       ! The values of most plants fall fast, and so do the columns of the factors.
-      associate (least => merge(0.0_dp, epsilon(values)*frobenius(whole)/(4*max(1, n)), are_graded))
-         associate (rows => pack([(k, k=1, n)], sum(whole**2, dim=2) > least**2 .or. are_graded), &
-                    columns => pack([(k, k=1, n)], sum(whole**2, dim=1) > least**2 .or. are_graded))
-            if (min(size(rows), size(columns)) < n) then
-               whole = whole(rows, columns)
-               left = left(:, rows)
-               right = right(:, columns)
-            end if
-         end associate
-      end associate
+      least = merge(-1.0_dp, (epsilon(values)*frobenius(whole)/(4*max(1, n)))**2, are_graded)
+      do k = 1, n
+         has_row(k) = sum(whole(k, :)**2) > least
+         has_column(k) = sum(whole(:, k)**2) > least
+      end do
+      if (.not. all(has_row .and. has_column)) then
+         rows = pack([(k, k=1, n)], has_row)
+         columns = pack([(k, k=1, n)], has_column)
+         left = whole(rows, columns)
+         call move_alloc(left, whole)
+      end if
       call decompose_singular(whole, are_graded, present(projections), values, u, v, ok)
       if (.not. (ok .and. present(projections))) return
       noise = n*epsilon(values)*maxval(values)
       rank = merge(count(values > 0), count(values > noise), are_graded)
-      left = times("NN", left, u(:, :rank))
-      right = times("NN", right, v(:, :rank))
+      if (allocated(rows)) then
+         left = times("NN", factors%left(:, rows), u(:, :rank))
+         right = times("NN", factors%right(:, columns), v(:, :rank))
+      else
+         left = times("NN", factors%left, u(:, :rank))
+         right = times("NN", factors%right, v(:, :rank))
+      end if
       if (are_graded) then
          ! How far each value moves when every row of the factors changes in its last bits.
          noise(:rank) = n*epsilon(values)*(matmul(norm2(factors%right, 2), abs(left)) &
                                            + matmul(norm2(factors%left, 2), abs(right)))
          rank = findloc([values(:rank) > noise(:rank), .false.], .false., 1) - 1
+         left = left(:, :rank)
+         right = right(:, :rank)
       end if
       do k = 1, rank
-         left(:, k) = left(:, k)/sqrt(values(k))
-         right(:, k) = right(:, k)/sqrt(values(k))
+         left(:, k) = left(:, k)*(1/sqrt(values(k)))
+         right(:, k) = right(:, k)*(1/sqrt(values(k)))
       end do
-      projections%left = left(:, :rank)
-      projections%right = right(:, :rank)
+      call move_alloc(left, projections%left)
+      call move_alloc(right, projections%right)
    end subroutine find_hankel_values
 
    !> A = U diag(values) V', by Jacobi's method if the square A `is_graded`. A is used up.

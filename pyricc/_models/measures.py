@@ -25,7 +25,11 @@ from .systems import NO_NAMES, Model
 PROMISED = dict.fromkeys(Measure, 1e-8) | dict.fromkeys((Measure.STABLE_PEAK, Measure.PEAK), 1e-6)
 ALL_STATES = 10**9
 _NO_SETTINGS = np.zeros((1, 3))
+# Looking these up, or the constructor of a named tuple, would show in the time of a small model.
 _REALIZE, _PROMISED_VALUES = Measure.REALIZATION, PROMISED[Measure.HANKEL]
+_LENGTH, _ORDER, _KEPT = ModelHeader.LENGTH, ModelHeader.ORDER, ModelHeader.KEPT
+_ERROR, _EXCESS = ModelHeader.ERROR, ModelHeader.EXCESS
+_new, _unpack = tuple.__new__, _core.unpack
 
 
 class Offset(NamedTuple):
@@ -105,8 +109,8 @@ def is_stable(model: Model) -> bool:
 
 def hankel_values(record: Array, plan: Plan) -> Array:
     """With an inf for each mode that is kept."""
-    kept, n = int(record.item(ModelHeader.KEPT)), plan.doubling * plan.sizes["n"]
-    values = record[ModelHeader.LENGTH : ModelHeader.LENGTH + n - kept]
+    kept, n = int(record.item(_KEPT)), plan.doubling * plan.sizes["n"]
+    values = record[_LENGTH : _LENGTH + n - kept]
     if kept:
         values = np.concatenate([np.full(kept, np.inf), values])
     return values[::2] if plan.embedded else values
@@ -120,25 +124,33 @@ def reduced(
     wants_basis: bool = False,
 ) -> Reduced:
     record, plan = measured(model, what, settings_of(offset, order), wants_basis)
-    wants_basis |= plan.embedded
-    n, m, p = plan.sizes.values()
-    header = record[: ModelHeader.LENGTH].tolist()
-    k, kept = int(header[ModelHeader.ORDER]), int(header[ModelHeader.KEPT])
-    n, m, p = plan.doubling * n, plan.doubling * m, plan.doubling * p
-    more, start, records = n * wants_basis, ModelHeader.LENGTH + n, record[None]
-    limbs = []
-    for rows, columns in ((k, k), (k, m + more), (p + more, k), (p, m)) * (1 + (what == _REALIZE)):
-        limbs.append(_core.unpack(records, start, (), rows, columns))
-        start += rows * columns
-    A, B, C, D, *low = limbs
-    rest = np.block([[low[0], low[1][:, :m]], [low[2][:p], low[3]]]) if low else None
-    left = right = None
+    header = record[:_LENGTH].tolist()
+    k, kept, (n, m, p) = int(header[_ORDER]), int(header[_KEPT]), plan.sizes.values()
+    if plan.embedded:
+        n, m, p, wants_basis = 2 * n, 2 * m, 2 * p, True
+    more, left, right, rest = n * wants_basis, None, None, None
+    A, B, C, D = _matrices(record[None], _LENGTH + n, k, m, p, more)
+    if what == _REALIZE:
+        low = _matrices(
+            record[None], _LENGTH + n + A.size + B.size + C.size + D.size, k, m, p, more
+        )
+        rest = np.block([[low[0], low[1][:, :m]], [low[2][:p], low[3]]])
     if wants_basis:
         B, C, left, right = B[:, :m], C[:p], B[:, m:], C[p:]
-    found = Model(A, B, C, D, None, model.step, NO_NAMES, rest)
-    errors = header[ModelHeader.ERROR], header[ModelHeader.EXCESS]
-    result = Reduced(found, hankel_values(record, plan), kept, *errors, left, right)
+    found = _new(Model, (A, B, C, D, None, model.step, NO_NAMES, rest))
+    values = hankel_values(record, plan)
+    result = _new(Reduced, (found, values, kept, header[_ERROR], header[_EXCESS], left, right))
     return _unembedded(result) if plan.embedded else result
+
+
+def _matrices(records: Array, at: int, n: int, m: int, p: int, more: int) -> tuple[Array, ...]:
+    """A, B, C and D from that place on. B has so many `more` columns, and C rows."""
+    return (
+        _unpack(records, at, (), n, n),
+        _unpack(records, at := at + n * n, (), n, m + more),
+        _unpack(records, at := at + n * (m + more), (), p + more, n),
+        _unpack(records, at + (p + more) * n, (), p, m),
+    )
 
 
 @functools.lru_cache(maxsize=256)
