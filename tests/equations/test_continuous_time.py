@@ -382,4 +382,5 @@ def test_two_runs_of_a_period_that_agree_by_luck_are_doubted():
 )
 def test_an_error_that_the_runs_would_share_is_not_silent(trial, index):
     """Without FMA the period, whose condition is 1e25, ends in a ConvergenceError."""
-    assert trial(index).kind in ("exact", "warned", "refused")
+    kind = trial(index).kind
+    assert kind in ("exact", "warned") or (kind == "refused" and trial is trials.continuous_period)
