@@ -232,10 +232,7 @@ def twin_of(original: Any) -> Callable[[_Documented], _Documented]:
     def decorate(function: _Documented) -> _Documented:
         if not (function.__doc__ and original.__doc__):
             return function
-        theirs, own = (
-            _sections(original.__doc__),
-            _sections(filled(inspect.cleandoc(function.__doc__))),
-        )
+        theirs, own = _sections(original.__doc__), _sections(documented(function).__doc__ or "")
         theirs.pop("See Also", None)
         known = [own.get("Parameters", ""), theirs["Parameters"], filled("$usual")]
         found = theirs | own | {"Parameters": _entries_for(function, "\n".join(known))}

@@ -56,26 +56,15 @@ def _replay(request: _FirstRequest, iterations: int) -> tuple[Step, ...]:
     return replay(request.migrated(), iterations)
 
 
-def _of_the_command(name: str) -> Any:
-    if name not in ("Comparison", "Reproduction"):
+def _from_first_module(name: str) -> Any:
+    """All that those modules held is in the package under the same name, but for these."""
+    if name.startswith("__"):
         raise AttributeError(name)
-    return getattr(sys.modules[__package__], name)
+    changed = {"Request": _FirstRequest, "Fields": _FirstFields, "replay": _replay}
+    return changed.get(name) or getattr(sys.modules[__package__], name)
 
 
-_FIRST_MODULES: dict[str, dict[str, Any]] = {
-    "_request": {"Request": _FirstRequest, "Fields": _FirstFields},
-    "_history": {"Step": Step, "replay": _replay},
-    "_h_infinity": {"GameSolution": GameSolution},
-    "_flow": {"Flow": Flow},
-    "_lazy": {
-        "LazySolution": lazy.LazySolution,
-        "_solve_chunk": riccati._solve_chunk,
-        "_take": lazy._take,
-    },
-    "_compare": {"__getattr__": _of_the_command},
-    "_reproduce": {},
-    "_reproduce.rows": {"__getattr__": _of_the_command},
-}
+_FIRST_MODULES = "_request _history _h_infinity _flow _lazy _compare _reproduce _reproduce.rows"
 _STORED: list[Any] = [
     *(Solution, GameSolution, Step, Attempt, Flow, Gains),
     lazy.LazySolution,
@@ -114,6 +103,6 @@ def register() -> None:
     for function in (_rebuilt, lazy._take, riccati._solve_chunk):
         function.__module__ = package.__name__
         setattr(package, function.__name__, function)
-    for name, contents in _FIRST_MODULES.items():
+    for name in _FIRST_MODULES.split():
         module = sys.modules[f"{__package__}.{name}"] = types.ModuleType(f"{__package__}.{name}")
-        vars(module).update(contents)
+        vars(module).update(__getattr__=_from_first_module)

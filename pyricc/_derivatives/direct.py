@@ -18,10 +18,12 @@ from .linearized import Linearized, data_shapes, solution_shapes
 
 
 class Derivative:
-    """Of a solved request, whose `solutions` have X and K in a row for each problem."""
+    """Of a request, at the solutions in its `records`."""
 
-    def __init__(self, request: Request, solutions: Array) -> None:
-        self._request, self._solutions = request, solutions
+    def __init__(self, request: Request, records: Array) -> None:
+        starts = request.fields.layout.starts
+        self._request = request
+        self._solutions = np.ascontiguousarray(records[:, starts["X"] : starts["iterates"]])
         doubling = 2 if request.fields.embedded else 1
         self._changes, self._weights = _signatures(request.order, request.fields.m // doubling)
         self._linearized: dict[tuple[bool, bool], Linearized] = {}
@@ -51,11 +53,8 @@ class Derivative:
         rows = np.zeros((*stack, sum(map(math.prod, outputs.values()))))
         if rows.size and fields.n:
             packed = _joined(stack, inputs.values(), seeds, embedded)
-            problems = np.arange(len(request.packed)).reshape(request.stack)
-            rows = self._at(fields).derivative(
-                fields, packed, np.broadcast_to(problems, stack).ravel()
-            )
-            rows = rows.reshape(*stack, -1)
+            problems = np.broadcast_to(np.arange(len(request.packed)).reshape(request.stack), stack)
+            rows = self._at(fields).derivative(fields, packed, problems.ravel()).reshape(*stack, -1)
         return dict(zip(outputs, arrays.split_row(rows, outputs.values(), embedded), strict=True))
 
     def _at(self, wanted: Fields) -> Linearized:
@@ -77,12 +76,10 @@ def _layout(
     """The request, and the shapes of its seeds and its results. Absent matrices can change too."""
     n, m = (size * (1 if embedded == own.embedded else 2) for size in (own.n, own.m))
     fields = Fields(n, m, own.discrete, embedded, has_s=True, has_e=True, has_g=not own.discrete)
-    shapes = data_shapes(fields), solution_shapes(fields)
-    return (
-        fields.changed(directions=int(not adjoint), adjoint=adjoint),
-        shapes[adjoint],
-        shapes[not adjoint],
-    )
+    data, solution = data_shapes(fields), solution_shapes(fields)
+    if adjoint:
+        return fields.changed(adjoint=True), solution, data
+    return fields.changed(directions=1), data, solution
 
 
 def _joined(

@@ -184,9 +184,8 @@ def coupled_dlyap(
     >>> pyricc.coupled_dlyap(0.5, 1, noise=[0.5]).tolist()
     [[2.0]]
     """
-    return _coupled(
-        Equation.COUPLED_LYAPUNOV, True, (A, None, Q, None, None), transitions, noise, errors
-    ).X
+    values = A, None, Q, None, None
+    return _coupled(Equation.COUPLED_LYAPUNOV, True, values, transitions, noise, errors).X
 
 
 @twin_of(coupled_dlyap)
@@ -216,9 +215,8 @@ def coupled_lyap(
     >>> pyricc.coupled_lyap(-1, 3, noise=[1]).tolist()
     [[3.0]]
     """
-    return _coupled(
-        Equation.COUPLED_LYAPUNOV, False, (A, None, Q, None, None), transitions, noise, errors
-    ).X
+    values = A, None, Q, None, None
+    return _coupled(Equation.COUPLED_LYAPUNOV, False, values, transitions, noise, errors).X
 
 
 @documented

@@ -16,12 +16,12 @@ from typing import Any
 
 import numpy as np
 
-from .._derivatives.linearized import Linearized, data_shapes, result_length, solution_shapes
-from .._errors import WARNING_LEVEL, InputError
-from .._inputs.arrays import EMPTY, Array, split_row
+from .._derivatives.linearized import Linearized, result_length, solution_shapes
+from .._errors import WARNING_LEVEL, InputError, warn_if_inaccurate
+from .._inputs.arrays import EMPTY, Array
 from .._inputs.request import RICCATI, Fields, Request
 from .._results.verdicts import judge
-from .._vocabulary import Equation, Mode
+from .._vocabulary import Equation, LinearHeader, Mode
 from . import linear
 
 
@@ -91,11 +91,8 @@ def solve(fields: Fields, masking: bool, data: Array) -> Array:
     elif error > WARNING_LEVEL and fields.equation == Equation.RICCATI:
         judge(Request(fields, rows, stack), found)
     elif error > WARNING_LEVEL:
-        # The plain call says what is wrong, in the caller's terms.
-        shapes = data_shapes(fields)
-        given = dict(zip(shapes, split_row(data, shapes.values(), fields.embedded), strict=True))
-        plain = linear.SYLVESTER if "B" in given else linear.LYAPUNOV
-        linear.solve_linear(fields.discrete, plain, tuple(map(given.get, "ABCLM")))
+        solver = linear.SYLVESTER if fields.equation == Equation.SYLVESTER else linear.LYAPUNOV
+        linear.judge(solver, Request(fields, rows, stack), found)
     # Each record ends in the solution.
     length = result_length(fields)
     return np.ascontiguousarray(found[:, found.shape[1] - length :]).reshape(*stack, length)
@@ -105,7 +102,8 @@ def warn_of_accuracy(fields: Fields, found: Array) -> None:
     if fields.equation == Equation.RICCATI:
         judge(Request(fields, found, (len(found),) * (len(found) > 1)), found, masking=True)
     else:
-        linear.warn_of_accuracy(found)
+        errors = found[found[:, LinearHeader.STATUS] == 0, LinearHeader.ERROR]
+        warn_if_inaccurate(errors.max(initial=0))
 
 
 def derivative(fields: Fields, data: Array, solution: Array, seeds: Sequence[Array]) -> Array:

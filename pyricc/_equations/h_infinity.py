@@ -107,10 +107,9 @@ def hinf_care(
     >>> pyricc.hinf_care(-1, 1, 2, 1).X.round(4).tolist()
     [[0.3333]]
     """
-    options = checked_options("auto", refine, True, False, False, None, tol, max_iter)
+    options = checked_options(refine=refine, tol=tol, max_iter=max_iter)
     A, B1, B2, C = _SIGNATURE.matrices(A, B1, B2, C)
-    request = _request(False, A, B1, B2, C, options)
-    request = request.changed(method=METHODS.index("recursive"))
+    request = _request(False, A, B1, B2, C, options).changed(method=METHODS.index("recursive"))
     found, largest_error = records.solve(request)
     if largest_error > WARNING_LEVEL:
         judge(request, found, _CALLER)
@@ -155,8 +154,8 @@ def _saddle_point(A: Array, B1: Array, B2: Array, C: Array) -> GameSolution:
     if found[0, RiccatiHeader.STATUS]:
         raise why_no_game(request, found[0], _CALLER)
     solution = GameSolution(request, found, q, B2.shape[1])
-    curvature = hermitian(np.eye(q) - adjoint(B1) @ solution.X @ B1)
-    values, vectors = np.linalg.eigh(np.nan_to_num(curvature))
+    margin = hermitian(np.eye(q) - adjoint(B1) @ solution.X @ B1)
+    values, vectors = np.linalg.eigh(np.nan_to_num(margin))
     for direction in negative_direction(solution.X), vectors[:, values <= 0]:
         if direction.any():
             raise why_no_game(request, found[0], _CALLER, Witness(direction=direction))

@@ -10,7 +10,7 @@ from .. import _core
 from .._docstrings import documented, twin_of
 from .._errors import WARNING_LEVEL, InputError, entry, name_slice, warn_if_inaccurate
 from .._fortran.jobs import Job
-from .._inputs.arrays import Array, Matrix, as_array, is_default, unembed
+from .._inputs.arrays import Array, Matrix, as_array, is_default, not_finite, unembed
 from .._inputs.request import PLANT, Fields, Request
 from .._inputs.signatures import Default, Plan, Signature, Slot
 from .._inputs.solvers import Solver
@@ -18,10 +18,10 @@ from .._results.callers import Caller
 from .._results.diagnosis import explain
 from .._results.modes import require_invertible
 from .._results.verdicts import slice_index
-from .._vocabulary import Equation, LinearHeader, Mode, Status
+from .._vocabulary import SCHEMAS, Equation, LinearHeader, Mode, Status
 
-# The position of B, and the number of slots. In a Lyapunov equation, L is E.
-_B, _SLOTS = 1, 5
+# The position of B among A, B, C, L and M. In a Lyapunov equation, L is E.
+_B = 1
 
 
 def lyapunov_solver(a: str = "A", q: str = "Q") -> Solver:
@@ -199,7 +199,7 @@ def solve_linear(
     request, records, largest_error = solver.run(values, discrete, sign, algorithm)
     fields, _, stack = request
     if largest_error > WARNING_LEVEL:
-        _judge(solver.signature.plan(values), request, records)
+        judge(solver, request, records)
     X = _core.unpack(
         records, LinearHeader.LENGTH, stack, fields.n, fields.n if solver is GRAMIAN else fields.m
     )
@@ -221,13 +221,6 @@ def linear_fields(plan: Plan, discrete: bool) -> Fields:
     return Fields.of(Equation.LYAPUNOV, plan, discrete, m=plan.doubling * plan.sizes["n"])
 
 
-def warn_of_accuracy(records: Array) -> None:
-    """For the problems that were solved."""
-    warn_if_inaccurate(
-        records[:, LinearHeader.ERROR].max(where=records[:, LinearHeader.STATUS] == 0, initial=0)
-    )
-
-
 @functools.lru_cache(maxsize=256)
 def _linear_job(plan: Plan, discrete: bool, sign: int, algorithm: int) -> tuple[Fields, Job]:
     fields = linear_fields(plan, discrete).changed(negates_c=sign < 0, algorithm=algorithm)
@@ -240,30 +233,26 @@ def _gramian_job(plan: Plan, discrete: bool, *_: int) -> tuple[Fields, Job]:
     return fields, fields.job
 
 
-def _judge(plan: Plan, request: Request, records: Array) -> None:
+def judge(solver: Solver, request: Request, records: Array) -> None:
     """Raise for the first failure, or warn of the worst accuracy."""
     failed = records[:, LinearHeader.STATUS] != 0
     k = failed.argmax() if failed.any() else records[:, LinearHeader.ERROR].argmax()
-    index, status = slice_index(k, plan.stack), records[k, LinearHeader.STATUS]
-    is_factor = request.fields.equation == Equation.GRAMIAN
-    names = {part.position: part.slot.name for part in plan.parts}
-    given = dict(zip(names.values(), plan.unpacked(request.packed[k]).values(), strict=True))
+    index, record, one = slice_index(k, request.stack), records[k], request.one(k)
+    names, matrices = tuple(slot.name for slot in solver.signature.slots), one.matrices()
+    slots = zip(names, SCHEMAS[one.fields.equation].slots, strict=True)
+    given = {name: matrices[slot.name] for name, slot in slots if slot.name in matrices}
     try:
-        if status == Status.INPUT_NOT_FINITE:
-            raise plan.value_fault(
-                request.packed[k], status, int(records[k, LinearHeader.ARGUMENT]) - 1
-            )
-        if "E" in given and (is_factor or not request.fields.discrete):
+        if record[LinearHeader.STATUS] == Status.INPUT_NOT_FINITE:
+            name = names[int(record[LinearHeader.ARGUMENT]) - 1]
+            raise not_finite(name, given[name])
+        if "E" in given and (solver is GRAMIAN or not one.fields.discrete):
             require_invertible(given["E"])
-        if status != Status.SUCCESS:
-            caller = Caller(tuple(names.get(position, "") for position in range(_SLOTS)))
-            raise explain(request.one(k), records[k], caller)
+        if failed[k]:
+            raise explain(one, record, Caller(names))
     except ValueError as error:
         raise name_slice(error, index) from None
-    what = "R'R" if is_factor else "X"
-    warn_if_inaccurate(
-        records[k, LinearHeader.ERROR], f"{what} of slice {entry(index)}" if index else what
-    )
+    what = ("R'R" if solver is GRAMIAN else "X") + (f" of slice {entry(index)}" if index else "")
+    warn_if_inaccurate(record[LinearHeader.ERROR], what)
 
 
 LYAPUNOV, SYLVESTER = lyapunov_solver(), sylvester_solver()

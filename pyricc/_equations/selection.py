@@ -1,6 +1,5 @@
 """Turns a predicate on eigenvalues into the list from which the Fortran chooses."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -48,29 +47,31 @@ def wanted_first(values: Array, picked: Array, embedded: bool) -> Array:
 
 
 def solve_selected(request: Request, options: Options) -> tuple[Request, Array, float]:
-    """The request with its selection, the records and the largest error."""
-    request = _with_selection(request, options.select, options.errors == "mask")
-    found, largest_error = records.solve(request)
-    return request, found, max(largest_error, _discard_strays(request, found))
-
-
-def _with_selection(request: Request, select: Any, masking: bool) -> Request:
-    """With `masking`, a problem for which the predicate picks no solution gets a list of zeros."""
+    """The request with its selection, the records and the largest error. Where errors are masked,
+    a problem for which the predicate picks no solution gets a list of zeros."""
     if request.fields.n == 0:
-        return request
+        return request, *records.solve(request)
     request = request.changed(has_x0=False)
     lists = np.zeros((len(request.packed), 4 * request.fields.n))
     for k, index in enumerate(np.ndindex(request.stack)):
         try:
-            lists[k] = _listed(request.one(k), select).view(float)
+            lists[k] = _listed(request.one(k), options.select).view(float)
         except InputError as error:
-            if not (masking and callable(select)):
+            if not (options.errors == "mask" and callable(options.select)):
                 raise name_slice(error, index) from None
     packed = np.hstack([request.packed[:, : request.fields.row_length], lists])
-    return Request(request.fields.changed(has_selection=True), packed, request.stack)
+    request = Request(request.fields.changed(has_selection=True), packed, request.stack)
+    found, largest_error = records.solve(request)
+    for k, record in enumerate(found):
+        if not lists[k].any():
+            records.mark_failed(record, Status.BAD_SELECTION)
+        elif record[RiccatiHeader.STATUS] == 0 and _has_other_poles(request.one(k), record):
+            records.mark_failed(record, Status.SINGULAR_U11)
+            largest_error = np.inf
+    return request, found, largest_error
 
 
-def _listed(request: Request, select: Predicate) -> Array:
+def _listed(request: Request, select: Any) -> Array:
     fields = request.fields
     fault = input_fault(request, *_core.analysis_calls.validate(*request.arguments))
     fault = fault or input_fault(
@@ -92,17 +93,7 @@ def _listed(request: Request, select: Predicate) -> Array:
     return listed
 
 
-def _discard_strays(request: Request, found: Array) -> float:
-    """Where U11 is singular, refinement may find its way to a solution with other poles. The
-    result is infinite if it has."""
-    unlisted = ~request.selection.any(axis=1) & (request.fields.n > 0)
-    for k in np.flatnonzero(unlisted):
-        records.mark_failed(found[k], Status.BAD_SELECTION)
-    largest_error = 0.0
-    for k in np.flatnonzero(found[:, RiccatiHeader.STATUS] == Status.SUCCESS):
-        one = request.one(k)
-        gaps = abs(records.poles(one, found[k : k + 1])[:, None] - one.selection[0])
-        if gaps.size and (gaps.argmin(axis=1) >= request.fields.n).any():
-            records.mark_failed(found[k], Status.SINGULAR_U11)
-            largest_error = math.inf
-    return largest_error
+def _has_other_poles(request: Request, record: Array) -> bool:
+    """Where U11 is singular, refinement may find its way to another solution."""
+    gaps = abs(records.poles(request, record[None])[:, None] - request.selection[0])
+    return bool((gaps.argmin(axis=1) >= request.fields.n).any())

@@ -132,12 +132,12 @@ def tvlqr(
 def _parts(request: Request, X: Array, K: Array) -> tuple[Array, Array, Array, Array, Array]:
     """X, the gain, the offset, and the linear and constant terms, from their bordered forms."""
     n = request.fields.n
-    quadratic, gain = (horizons.as_given(request, M) for M in (X[..., :n, :n], K[..., :n]))
+    quadratic, gain = (request.as_given(M) for M in (X[..., :n, :n], K[..., :n]))
     if not request.fields.is_affine:
         offset, linear = (np.zeros(M.shape[:-1], M.dtype) for M in (gain, quadratic))
         return quadratic, gain, offset, linear, np.zeros(linear.shape[:-1])
     borders = K[..., n:], X[..., :n, n:], X[..., n:, n:]
-    offset, linear, constant = (horizons.as_given(request, M)[..., 0] for M in borders)
+    offset, linear, constant = (request.as_given(M)[..., 0] for M in borders)
     return quadratic, gain, offset, linear, constant[..., 0].real
 
 

@@ -20,8 +20,8 @@ DEGREE = 16
 _EPS = float(np.finfo(float).eps)
 # What is taken for rounding in a polynomial, relative to the size of each entry.
 ROUNDING = 4 * _EPS
-# A function is first looked at on so many pieces, and at up to so many of the caller's times.
-_FIRST_PIECES, _WITNESSES = 4, 128
+# A function is first fitted on so many pieces, and checked at up to so many of the caller's times.
+_FIRST_PIECES, _MOST_CHECKS = 4, 128
 # Beyond a piece for each of the times. One that needs more is noisy, and its error is reported.
 _MOST_PIECES = 4000
 # So many pieces are interpolated at once, which bounds the memory that it takes.
@@ -49,10 +49,8 @@ class Curve(NamedTuple):
         for k in range(0, len(knots) - 1, _BLOCK):
             ends = knots[k : k + _BLOCK + 1]
             own = self._within(ends[:-1], np.outer(np.diff(ends), points(degree)[:-1]))
-            count = (len(ends) - 1) * degree
-            found[..., k * degree : k * degree + count, :, :] = own.reshape(
-                *stack, count, rows, columns
-            )
+            own = own.reshape(*stack, (len(ends) - 1) * degree, rows, columns)
+            found[..., k * degree : k * degree + own.shape[-3], :, :] = own
         found[..., -1, :, :] = self.values[..., -1, :, :]
         return Curve(knots, degree, found)
 
@@ -85,11 +83,10 @@ class Curve(NamedTuple):
         # The offsets stay apart from the starts, which may be large beside a piece.
         piece = self._piece_at(starts)
         first, length = self.knots[piece], self.knots[piece + 1] - self.knots[piece]
-        shares = lagrange(
-            points(self.degree), ((starts - first)[:, None] + offsets) / length[:, None]
-        )
+        places = ((starts - first)[:, None] + offsets) / length[:, None]
+        basis = lagrange(points(self.degree), places)
         values = self._of_pieces(piece)
-        found = shares @ values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1])
+        found = basis @ values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1])
         return found.reshape(*found.shape[:-1], *values.shape[-2:])
 
 
@@ -99,17 +96,13 @@ def points(degree: int) -> Array:
     return np.sin(np.pi / 2 * np.arange(degree + 1) / degree) ** 2
 
 
-def barycentric_weights(places: Array) -> Array:
-    return 1 / (places[:, None] - places + np.eye(len(places))).prod(axis=1)
-
-
 def lagrange(places: Array, t: Array) -> Array:
-    """The share of the value at each of the `places` in that of their polynomial at each t."""
-    weights = barycentric_weights(places)
+    """The Lagrange basis polynomials of the `places` at each t, by the barycentric formula."""
+    weights = 1 / (places[:, None] - places + np.eye(len(places))).prod(axis=1)
     gaps = t[..., None] - places
     hits = abs(gaps) < 1e-150
-    shares = np.where(hits.any(axis=-1, keepdims=True), hits, weights / np.where(hits, 1, gaps))
-    return shares / shares.sum(axis=-1, keepdims=True)
+    basis = np.where(hits.any(axis=-1, keepdims=True), hits, weights / np.where(hits, 1, gaps))
+    return basis / basis.sum(axis=-1, keepdims=True)
 
 
 def sampled(times: Array, values: Array) -> Curve:
@@ -143,7 +136,7 @@ def fitted(function: Callable[[float], Array], times: Array, tol: float) -> tupl
     """The curve of a function over the `times`, and its mean relative error, which is to be below
     `tol`. Pieces are split until their polynomials converge, at one of the times if there is one,
     since that is where the kinks of interpolated data are."""
-    value, span = _Samples(function, times[:: -(-len(times) // _WITNESSES)]), times[-1] - times[0]
+    value, span = _Samples(function, times[:: -(-len(times) // _MOST_CHECKS)]), times[-1] - times[0]
     pending = deque((*ends, DEGREE) for ends in _split(times[0], times[-1], _FIRST_PIECES, times))
     done: dict[float, Array] = {}
     error = 0.0
@@ -157,7 +150,7 @@ def fitted(function: Callable[[float], Array], times: Array, tol: float) -> tupl
         values = values if is_blurred else _at_exact_points(values, at)
         tail, middle = _tails(values, remoteness)
         if tail <= tol:
-            tail = max(tail, _missed(value, values, at, remoteness) / 100)
+            tail = max(tail, _error_between(value, values, at, remoteness) / 100)
         has_times = _between(times, first, last).size > 0
         is_narrow = not has_times and (share * tail <= tol / 100 or is_blurred)
         if tail <= tol or is_narrow or len(done) + len(pending) > _MOST_PIECES + 2 * len(times):
@@ -184,8 +177,8 @@ def _at_exact_points(values: Array, at: list[float]) -> Array:
     """The times `at` are Chebyshev's points but for rounding, which is much on a clock that is far
     from zero. Only differences are interpolated, so that a constant entry stays as it is."""
     places = (np.array(at) - at[0]) / (at[-1] - at[0])
-    shares = lagrange(places, points(len(at) - 1))
-    return values + np.einsum("ij,ij...->i...", shares, values[None] - values[:, None])
+    basis = lagrange(places, points(len(at) - 1))
+    return values + np.einsum("ij,ij...->i...", basis, values[None] - values[:, None])
 
 
 @functools.cache
@@ -206,7 +199,7 @@ def _tails(values: Array, remoteness: float) -> tuple[float, float]:
     return tuple((M[counts] / sizes[counts]).max(initial=0) for M in (tail, middle))
 
 
-def _missed(value: _Samples, values: Array, at: list[float], remoteness: float) -> float:
+def _error_between(value: _Samples, values: Array, at: list[float], remoteness: float) -> float:
     """How far the polynomial is off at the other times in its piece, in its worst entry."""
     if not (others := value.others(at)) or not values.size:
         return 0.0
@@ -248,5 +241,4 @@ def _around_jump(
 
 
 def _parts(*cuts: float) -> list[tuple[float, float]]:
-    ends = sorted(set(map(float, cuts)))
-    return list(itertools.pairwise(ends))
+    return list(itertools.pairwise(sorted(set(map(float, cuts)))))

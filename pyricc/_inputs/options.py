@@ -16,7 +16,7 @@ METHODS = tuple(method.name.lower() for method in Method)
 # The recursive method is reached only through hinf_care.
 NAMED_METHODS = tuple(name for name in METHODS if name != "recursive")
 METHODS_WITH_X0 = ("auto", "doubling", "doubling_exp", "davison_maki", "newton", "line_search")
-_SUBSPACE_METHODS = ("schur", "eispack", "qz")
+_METHODS_WITH_SELECT = ("auto", "schur", "eispack", "qz")
 _MOST_ITERATIONS = 10**6
 _AUTO, _RAISE = "auto", "raise"
 
@@ -90,7 +90,7 @@ def _checked(*values: Any) -> Options:
     if given.select is not None:
         if given.anti:
             raise InputError("select and anti both choose the solution; give only one of them")
-        if method not in ("auto", *_SUBSPACE_METHODS):
+        if method not in _METHODS_WITH_SELECT:
             raise UnsuitableMethodError(
                 f'method="{method}" cannot select eigenvalues. Use method="schur" or "qz"'
             )
@@ -103,9 +103,7 @@ _remembered = functools.lru_cache(maxsize=64, typed=True)(_checked)
 
 
 def _is_whole(value: Any) -> bool:
-    if isinstance(value, numbers.Integral):
-        return True
-    return isinstance(value, numbers.Real) and float(value).is_integer()
+    return isinstance(value, numbers.Integral) or (is_real(value) and float(value).is_integer())
 
 
 def is_real(value: Any) -> bool:

@@ -209,8 +209,11 @@ class Request(NamedTuple):
         return self.packed[:, self.packed.shape[1] - 4 * self.fields.n :].copy().view(complex)
 
     def as_given(self, matrix: Array) -> Array:
-        """A new array with the caller's kind of numbers."""
-        return arrays.unembed(matrix) if self.fields.embedded else matrix.copy()
+        """A part of a record with the caller's kind of numbers, and no gaps within a problem."""
+        if self.fields.embedded:
+            return arrays.unembed(matrix)
+        is_whole = matrix.size and matrix[(0,) * len(self.stack)].flags.c_contiguous
+        return matrix if is_whole else np.ascontiguousarray(matrix)
 
     def matrices(self) -> dict[str, Array]:
         """The data of the first problem as the caller gave them, with S and E if it has a Q."""

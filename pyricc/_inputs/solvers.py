@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from .. import _core
 from .._fortran.jobs import Job
@@ -12,20 +12,8 @@ from .arrays import Array
 from .request import Fields, Request
 from .signatures import MOST_PLANS, Signature
 
-
-class Shortcut(NamedTuple):
-    """What packing.c needs to pack a single problem and run its job, with no frame of Python."""
-
-    copying: bytes
-    rows: int
-    length: int
-    task: int
-    request: Array
-    width: int
-    fields: Fields
-    stack: tuple[int, ...]
-    # It is known by its addresses, so it has to stay alive.
-    variant: tuple[Any, ...]
+# What packing.c needs to pack a single problem and run its job, with no frame of Python.
+Shortcut = tuple[Any, ...]
 
 
 class Solver:
@@ -51,5 +39,6 @@ class Solver:
             if len(self._shortcuts) >= MOST_PLANS:
                 self._shortcuts.clear()
             packing, running = (plan.copying, 1, plan.length), (job.task, job.request, job.width)
-            self._shortcuts[key] = Shortcut(*packing, *running, fields, plan.stack, variant)
+            # The key has the addresses of the variant, so that has to stay alive.
+            self._shortcuts[key] = *packing, *running, fields, plan.stack, variant
         return Request(fields, packed, plan.stack), *job.run(packed)

@@ -89,7 +89,7 @@ def read_timed(
     start = float(times[0])
     functions = {k: value for k, value in enumerate(values) if slots[k].steps and callable(value)}
     first = {k: function(start) for k, function in functions.items()}
-    given = tuple(_first_value(slots[k], first, k, value) for k, value in enumerate(values))
+    given = tuple(_none_if_zero(slots[k], first.get(k, value)) for k, value in enumerate(values))
     try:
         plan, packed = signature.pack(given)
     except InputError as error:
@@ -101,9 +101,8 @@ def read_timed(
     plan.step_count(len(times), "times has")
     matrices = plan.unpacked(packed.reshape(*plan.stack, plan.length))
     if functions and not masking:
-        signature.matrices(
-            *(_zeros_like(plan, k) if k in functions else M for k, M in enumerate(given))
-        )
+        zeros = {part.position: np.zeros(part.shape) for part in plan.parts}
+        signature.matrices(*(zeros.get(k) if k in functions else M for k, M in enumerate(given)))
     arguments: list[Any] = [
         curves.sampled(times, matrices[k]) if slot.steps and k in matrices else matrices.get(k)
         for k, slot in enumerate(slots)
@@ -129,18 +128,10 @@ def _hint_at_samples(fault: str, slots: Any, given: tuple[Any, ...], count: int)
     return ""
 
 
-def _first_value(slot: Slot, first: dict[int, Any], k: int, value: Any) -> Any:
-    """What stands for an argument while the shapes are checked. A scalar zero is no term."""
-    value = first.get(k, value)
-    return arrays.without_zero(value) if _may_be_zero(slot) else value
-
-
-def _may_be_zero(slot: Slot) -> bool:
-    return slot.default in (Default.ZERO, Default.ABSENT) and not slot.symmetric
-
-
-def _zeros_like(plan: Plan, position: int) -> Array | None:
-    return next((np.zeros(part.shape) for part in plan.parts if part.position == position), None)
+def _none_if_zero(slot: Slot, value: Any) -> Any:
+    """A scalar zero is no term, of whatever size."""
+    may_be_zero = slot.default in (Default.ZERO, Default.ABSENT) and not slot.symmetric
+    return arrays.without_zero(value) if may_be_zero else value
 
 
 def _checked(
@@ -154,7 +145,7 @@ def _checked(
 
     def read(t: float) -> Array:
         value = seen[t] if t in seen else function(t)
-        if _may_be_zero(slot) and value is not None and arrays.without_zero(value) is None:
+        if value is not None and _none_if_zero(slot, value) is None:
             return np.zeros(shape)
         try:
             # A copy, since a function may return the same array each time, with new entries.

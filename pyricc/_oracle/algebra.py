@@ -43,18 +43,19 @@ def agreed(
         if not all(np.isfinite(M).all() for M in found):
             break
         if previous is not None:
-            sizes = [[abs(M).max(initial=0) for M in run] for run in (previous, found)]
-            is_noise = [new <= 1e-25 * old or old == 0 for old, new in zip(*sizes, strict=True)]
-            cleaned = [0 * M if noise else M for M, noise in zip(found, is_noise, strict=True)]
-            if all(
-                max(old_size, new_size) < 1e-25 if noise else relative_error(old, new) < _TIE
-                for old, new, old_size, new_size, noise in zip(
-                    previous, found, *sizes, is_noise, strict=True
-                )
-            ):
-                return cleaned
+            limits = [*map(_limit, previous, found)]
+            if all(M is not None for M in limits):
+                return limits
         previous = found
     raise NoSolution
+
+
+def _limit(old: Array, new: Array) -> Any:
+    """What a result has converged to, or None if it has not."""
+    before, now = abs(old).max(initial=0), abs(new).max(initial=0)
+    if now <= 1e-25 * before or before == 0:
+        return 0 * new if max(before, now) < 1e-25 else None
+    return new if relative_error(old, new) < _TIE else None
 
 
 class Algebra:
@@ -104,8 +105,6 @@ class Algebra:
         return sum(abs(entry).mid() for entry in matrix.entries())
 
     def eigenvalues(self, matrix: Precise) -> list[Any]:
-        return (
-            [z.mid() for z in acb_mat(matrix.mid()).eig(algorithm="approx", maxiter=10**5)]
-            if matrix.nrows()
-            else []
-        )
+        if not matrix.nrows():
+            return []
+        return [z.mid() for z in acb_mat(matrix.mid()).eig(algorithm="approx", maxiter=10**5)]

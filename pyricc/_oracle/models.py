@@ -142,9 +142,5 @@ def _sign(M: Precise) -> Precise:
 
 def _gramian(A: Precise, B: Precise) -> Precise:
     n = A.nrows()
-    whole = _sign(_block([[A, B * B.transpose()], [_zeros(A, A), -A.transpose()]]))
+    whole = _sign(_block([[A, B * B.transpose()], [None, -A.transpose()]]))
     return _REAL.part(whole, range(n), range(n, 2 * n)) / 2
-
-
-def _zeros(rows: Precise, columns: Precise) -> Precise:
-    return _REAL.kind(rows.nrows(), columns.ncols())

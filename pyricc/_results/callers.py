@@ -6,36 +6,29 @@ from .._inputs.request import NAMES
 
 
 class Wording(NamedTuple):
-    """Parts of messages. Names in braces are those of the caller's matrices."""
+    """Parts of messages, by default a regulator's. Names in braces are the caller's matrices."""
 
-    uncontrollable: str
-    uncontrollable_from: str
-    make_controllable: str
-    barely_controllable: str
-    unobservable: str
-    make_observable: str
-    free_motion: str
-    singular_r: str
-    idle_input: str
-    free_input: str
-    negative_cost: str
+    uncontrollable: str = "cannot be reached"
+    uncontrollable_from: str = "from any input"
+    make_controllable: str = "Add an actuator that acts there, or take the mode out of the model"
+    barely_controllable: str = "is all but uncontrollable"
+    unobservable: str = "cannot be seen by the cost, so the optimal loop"
+    make_observable: str = "Weight those states in {Q}."
+    free_motion: str = (
+        "Some motion costs nothing and never dies out: weight it in {Q}, or raise {R}."
+    )
+    singular_r: str = "give every input a cost"
+    idle_input: str = (
+        "some combination of the inputs has neither an effect nor a cost, so the gain is "
+        "not determined. Remove that input, or give it a cost in {R}"
+    )
+    free_input: str = (
+        "some input costs nothing, directly or through the states, so the gain is not "
+        "determined. Give it a cost in {R}"
+    )
+    negative_cost: str = "The cost can be negative"
 
 
-REGULATOR = Wording(
-    uncontrollable="cannot be reached",
-    uncontrollable_from="from any input",
-    make_controllable="Add an actuator that acts there, or take the mode out of the model",
-    barely_controllable="is all but uncontrollable",
-    unobservable="cannot be seen by the cost, so the optimal loop",
-    make_observable="Weight those states in {Q}.",
-    free_motion="Some motion costs nothing and never dies out: weight it in {Q}, or raise {R}.",
-    singular_r="give every input a cost",
-    idle_input="some combination of the inputs has neither an effect nor a cost, so the gain is "
-    "not determined. Remove that input, or give it a cost in {R}",
-    free_input="some input costs nothing, directly or through the states, so the gain is not "
-    "determined. Give it a cost in {R}",
-    negative_cost="The cost can be negative",
-)
 ESTIMATOR = Wording(
     uncontrollable="cannot be seen",
     uncontrollable_from="in any measurement",
@@ -51,7 +44,7 @@ ESTIMATOR = Wording(
     "determined. Give it noise in {R}",
     negative_cost="The noises can have no such covariances",
 )
-GAME = REGULATOR._replace(
+GAME = Wording(
     uncontrollable_from="from any control in B2",
     make_observable="Add a row to C that shows those states.",
     free_motion="Some motion costs nothing and never dies out: add a row to C that shows it.",
@@ -62,7 +55,7 @@ class Caller(NamedTuple):
     """`names` are those of NAMES. `marginal` is how to ask for a marginal solution, if one can."""
 
     names: tuple[str, ...] = NAMES
-    wording: Wording = REGULATOR
+    wording: Wording = Wording()
     marginal: str = "marginal=True"
 
     def says(self, text: str) -> str:

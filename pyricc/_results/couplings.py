@@ -63,7 +63,7 @@ def why_no_coupling(request: Request, record: Array, when: float) -> Exception:
         return alone
     if status == Status.UNSTABLE:
         direction = np.linalg.norm(record[-fields.n :].reshape(-1, request.order), axis=0)
-        return _growth(is_linear, direction)
+        return _unstable_in_mean_square(is_linear, direction)
     weights = np.block([[data["Q"], data["S"]], [adjoint(data["S"]), data["R"]]])
     is_cost = all(map(is_semidefinite, weights))
     if status == Status.NOT_POSITIVE and not is_cost:
@@ -85,7 +85,7 @@ def why_no_coupling(request: Request, record: Array, when: float) -> Exception:
     )
 
 
-def _growth(is_linear: bool, direction: Array) -> Exception:
+def _unstable_in_mean_square(is_linear: bool, direction: Array) -> Exception:
     grows = f"the mean square of the state ({name_states(direction)}) does not die out"
     if is_linear:
         message = f"the model is not stable in mean square, so it has no covariance: {grows}"
@@ -103,8 +103,8 @@ def _are_alike(data: dict[str, Array], names: str) -> bool:
 
 
 def _of_the_modes(data: dict[str, Array], discrete: bool) -> Exception | None:
-    """A mode that cannot be held while it lasts, even without noise, cannot be held at all. Modes
-    that are all alike are one mode, whose discount is what the rows of P add up to."""
+    """A mode that cannot be stabilized while it lasts, even without noise, cannot be stabilized
+    at all. Modes that are all alike are one mode, whose discount is the sum of a row of P."""
     P = data["P"].real
     with np.errstate(over="ignore", invalid="ignore"):
         sums, rounding = P.sum(axis=1), np.finfo(float).eps * abs(P).sum(axis=1).max()
@@ -123,7 +123,7 @@ def _of_one_mode(
     data: dict[str, Array], k: int, stay: float, discrete: bool, is_whole: bool, where: str = ""
 ) -> Exception | None:
     """Mode k, which lasts with that probability or rate. If it is the whole model, it fails as the
-    plain equation does. Else only a mode out of reach counts."""
+    plain equation does. Else only an uncontrollable mode counts."""
     A, B, Q, R, S = (data[name][k] for name in "ABQRS")
     with np.errstate(over="ignore", invalid="ignore"):
         A, B = (stay**0.5 * A, stay**0.5 * B) if discrete else (A + stay / 2 * np.eye(len(A)), B)

@@ -27,7 +27,7 @@ from .callers import PLAIN, Caller
 from .evidence import Evidence, find_obstacle, negative_direction
 from .history import replay
 from .modes import distinct, name_modes, singular_e
-from .poles import eigenvalues, nearest_clash, not_stable, unselected_modes
+from .poles import critical_pair, eigenvalues, not_stable, unselected_modes
 from .trace import retrace
 
 _CANNOT_BEGIN = {
@@ -69,10 +69,10 @@ def explain(
         return RuntimeError("a plan names a start that fortran/start/starts.f90 has no case for")
     if fields.is_cyclic and status == Status.OVERFLOW:
         return out_of_range("the solution or the gain")
-    if fields.is_cyclic and fields.degree:
-        return _why_no_periodic_flow(request, status, when or 0.0)
+    if fields.degree and (status == Status.SINGULAR_R or not fields.is_cyclic):
+        return _why_a_sweep_ends(status, when or 0.0)
     if fields.is_cyclic:
-        return _why_no_period(request, status)
+        return _why_no_periodic_flow(request) if fields.degree else _why_no_period(request, status)
     if when is not None:
         return _why_it_ends(request, status, when)
     if fields.equation != Equation.RICCATI:
@@ -82,17 +82,16 @@ def explain(
 
 def cause_of(error: Exception) -> str:
     """What errors="mask" reports in its place."""
-    return (
-        "bad_input" if isinstance(error, InputError) else getattr(error, "cause", "no_convergence")
-    )
+    if isinstance(error, InputError):
+        return "bad_input"
+    return getattr(error, "cause", "no_convergence")
 
 
 def _why_not_riccati(request: Request, record: Array, caller: Caller) -> Exception:
     status = Status(int(record[RiccatiHeader.STATUS]))
     fields = request.fields
     method = METHODS[fields.method]
-    fault = input_fault(request, status, int(record[RiccatiHeader.ARGUMENT]), caller)
-    if fault:
+    if fault := input_fault(request, status, int(record[RiccatiHeader.ARGUMENT]), caller):
         return fault
     if status == Status.OVERFLOW:
         return out_of_range("the solution or the gain")
@@ -100,13 +99,12 @@ def _why_not_riccati(request: Request, record: Array, caller: Caller) -> Excepti
     if best_effort.fields == fields:
         return _why_none(request, status, caller)
     other = records.solve(best_effort)[0][0]
-    if other[RiccatiHeader.STATUS] == Status.SUCCESS and status == Status.NOT_POSITIVE:
-        X = records.solutions(best_effort, other[None])
-        return _too_disturbed(Witness(direction=negative_direction(X, 0.0)))
     if other[RiccatiHeader.STATUS] != Status.SUCCESS:
-        if method == "recursive":
-            return why_no_game(best_effort, other, caller)
-        return _why_not_riccati(best_effort, other, caller)
+        why_not = why_no_game if method == "recursive" else _why_not_riccati
+        return why_not(best_effort, other, caller)
+    if status == Status.NOT_POSITIVE:
+        X = records.solutions(best_effort, other[None])
+        return _gamma_too_small(Witness(direction=negative_direction(X, 0.0)))
     if status in _CANNOT_BEGIN:
         able = "sign" if method.startswith("sign_") and not fields.discrete else "qz"
         return UnsuitableMethodError(
@@ -114,19 +112,17 @@ def _why_not_riccati(request: Request, record: Array, caller: Caller) -> Excepti
             f'Use method="{able}" or "auto"'
         )
     iterations = int(record[RiccatiHeader.ITERATIONS])
-    what = _GAVE_UP.get(status, "ended at an X that is not the solution asked for")
-    what, history = what.format(iterations=iterations), partial(replay, request, iterations)
-    if method == "recursive":
-        advice = "leave tol, max_iter and refine at their defaults"
-        return ConvergenceError(
-            f"the recursion {what}. The problem can be solved: {advice}", history
-        )
     able = METHODS[int(other[RiccatiHeader.METHOD])]
+    what = _GAVE_UP.get(status, "ended at an X that is not the solution asked for")
+    subject = f'method="{method}"'
     advice = "the default options do" if method == "auto" else 'method="auto" does'
-    if able != method and other[RiccatiHeader.LIMBS] <= records.USUAL_LIMBS:
+    if method == "recursive":
+        subject, advice = "the recursion", "leave tol, max_iter and refine at their defaults"
+    elif able != method and other[RiccatiHeader.LIMBS] <= records.USUAL_LIMBS:
         advice += f', through "{able}"'
     return ConvergenceError(
-        f'method="{method}" {what}. The problem can be solved: {advice}', history
+        f"{subject} {what.format(iterations=iterations)}. The problem can be solved: {advice}",
+        partial(replay, request, iterations),
     )
 
 
@@ -250,7 +246,7 @@ def not_selected(fixed: Array) -> Exception:
     )
 
 
-def _too_disturbed(witness: Witness) -> Exception:
+def _gamma_too_small(witness: Witness) -> Exception:
     return no_solution(
         "no positive semidefinite stabilizing solution exists: the disturbance is stronger than "
         "any control. Ask for less attenuation, which means a smaller B1",
@@ -274,7 +270,7 @@ def why_no_game(
     record = records.solve(first)[0][0]
     if record[RiccatiHeader.STATUS] == Status.SUCCESS:
         status = int(failed[RiccatiHeader.STATUS])
-        return _too_disturbed(witness or find_obstacle(request, status).witness)
+        return _gamma_too_small(witness or find_obstacle(request, status).witness)
     return _why_not_riccati(first, record, caller)
 
 
@@ -286,7 +282,7 @@ def _why_no_period(request: Request, status: int) -> Exception:
         whole = reduce(np.matmul, np.broadcast_to(A, (request.fields.steps, *A.shape[1:]))[::-1])
     if np.isfinite(whole).all():
         values = eigenvalues(whole)
-        first, second, gap = nearest_clash(values, values.conj(), True)
+        first, second, gap = critical_pair(values, values.conj(), True)
         # Rounding scatters a triple multiplier this far.
         if gap < 1e-4:
             second = second.conjugate()
@@ -295,20 +291,18 @@ def _why_no_period(request: Request, status: int) -> Exception:
     return ConvergenceError("A grows so much over a period that no solution could be found")
 
 
-def _not_unique(clash: str, *modes: complex) -> Exception:
+def _not_unique(relation: str, *modes: complex) -> Exception:
     return no_solution(
-        f"the equation has no unique solution: {clash}, or come nearer to it than working "
+        f"the equation has no unique solution: {relation}, or come nearer to it than working "
         "precision can resolve for these matrices",
         "singular_operator",
         Witness(modes),
     )
 
 
-def _why_no_periodic_flow(request: Request, status: int, when: float) -> Exception:
+def _why_no_periodic_flow(request: Request) -> Exception:
     """The maps of an integration prove nothing. But with constant data a unique periodic solution
     is constant, so what rules out the algebraic equation's rules it out too."""
-    if status == Status.SINGULAR_R:
-        return _why_a_sweep_ends(status, when)
     data, is_linear = request.matrices(), request.fields.equation == Equation.CYCLIC_LYAPUNOV
     if all((data[name] == data[name][0]).all() for name in ("A" if is_linear else "ABQRS")):
         if is_linear:
@@ -334,9 +328,7 @@ def _why_no_periodic_flow(request: Request, status: int, when: float) -> Excepti
 
 
 def _why_it_ends(request: Request, status: int, when: float) -> Exception:
-    """For a finite horizon."""
-    if request.fields.degree:
-        return _why_a_sweep_ends(status, when)
+    """For a finite horizon in discrete time, or with constant data."""
     has_steps = request.fields.equation == Equation.TRAJECTORY
     where = f"at step {when:.0f}" if has_steps else f"by t = {when:.6g}"
     if fault := input_fault(request, status):
@@ -350,9 +342,7 @@ def _why_it_ends(request: Request, status: int, when: float) -> Exception:
             f"rounding keeps R + B'XB from being definite {where}, in every precision that was "
             "tried. Raise R, or give every unstable mode a cost in Q or the terminal weight"
         )
-    error: Any = _end_of_the_solution(status, "R + B'XB", where, when)
-    error.step = int(when) if has_steps else None
-    return error
+    return _breakdown(status, "R + B'XB", where, when, step=int(when) if has_steps else None)
 
 
 def _has_idle_input(request: Request, step: int) -> bool:
@@ -373,25 +363,22 @@ def _why_a_sweep_ends(status: int, when: float) -> Exception:
             f"the solution changes so fast {where}, or is so sensitive, that the steps to the "
             "next of the times would be too many. If it only oscillates, give more times"
         )
-    error: Any = _end_of_the_solution(status, "R", where, when)
-    error.time = float(when)
-    return error
+    return _breakdown(status, "R", where, when, time=float(when))
 
 
-def _end_of_the_solution(status: int, weight: str, where: str, when: float) -> Exception:
+def _breakdown(status: int, weight: str, where: str, when: float, **attributes: Any) -> Exception:
     """`weight` names the matrix that has to be positive definite."""
+    cause = "not_finite"
+    message = f"{_ENDS.get(status)} {where}; shorten the horizon, or change the weights"
     if status == Status.NOT_POSITIVE:
-        return no_solution(
+        cause = "not_positive"
+        message = (
             f"{weight} is not positive definite {where}, so the cost has no unique minimum. Add a "
-            "multiple of the identity to R there",
-            "not_positive",
-            Witness(point=when),
+            "multiple of the identity to R there"
         )
-    return no_solution(
-        f"{_ENDS.get(status)} {where}; shorten the horizon, or change the weights",
-        "not_finite",
-        Witness(point=when),
-    )
+    error = no_solution(message, cause, Witness(point=when))
+    vars(error).update(attributes)
+    return error
 
 
 def _why_not_linear(request: Request, status: int, caller: Caller) -> Exception:
@@ -414,7 +401,7 @@ def _why_not_linear(request: Request, status: int, caller: Caller) -> Exception:
 
     left = eigenvalues(given["A"], given.get("L"))
     right = eigenvalues(given["B"], given.get("M")) if "B" in given else left.conj()
-    first, second, _ = nearest_clash(left, right, discrete)
+    first, second, _ = critical_pair(left, right, discrete)
     other_side = pencil("B", "M") if "B" in given else pencil("A", "L") + "'"
     verb = "multiply to one" if discrete else "add up to zero"
     pair = f"{show(first)} of {pencil('A', 'L')} and the eigenvalue {show(second)} of {other_side}"

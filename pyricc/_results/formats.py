@@ -11,7 +11,7 @@ import numpy as np
 from .._errors import InputError
 from .._inputs.arrays import Array
 from .._inputs.request import MEMBERS, Fields, Request
-from .._vocabulary import SCHEMAS, Verdict
+from .._vocabulary import SCHEMAS, RiccatiHeader, Verdict
 from . import records
 
 _FORMAT = 3
@@ -26,7 +26,7 @@ def state_of(request: Request, found: Array) -> dict[str, Any]:
         "fields": {name: getattr(fields, name) for name in SCHEMAS[fields.equation].options},
         "packed": request.packed,
         "stack": request.stack,
-        "records": records.by_name(fields, found),
+        "records": _by_name(fields, found),
     }
 
 
@@ -37,7 +37,7 @@ def restored(state: dict[str, Any]) -> tuple[Request, Array]:
     fields = Fields(**{name: value for name, value in state["fields"].items() if name in MEMBERS})
     named = state["records"]
     if state["format"] < 3:
-        named = _named(fields, named)
+        named = _from_old_layout(fields, named)
     if state["format"] < 2:
         # It had two flags where the verdict and the limbs are.
         named["verdict"] = np.where(named["verdict"], Verdict.MARGINAL, Verdict.CERTIFIED)
@@ -45,10 +45,20 @@ def restored(state: dict[str, Any]) -> tuple[Request, Array]:
         if fields.embedded:
             # They were in another order, and are found again.
             named["poles"] = np.nan
-    return Request(fields, state["packed"], state["stack"]), records.from_names(fields, named)
+    found = np.zeros((len(named["status"]), fields.layout.width))
+    # What is not named is zero, and a name that records no longer have is ignored.
+    for name, view in _by_name(fields, found).items():
+        view[...] = named.get(name, 0)
+    return Request(fields, state["packed"], state["stack"]), found
 
 
-def _named(fields: Fields, old: Array) -> dict[str, Any]:
+def _by_name(fields: Fields, found: Array) -> dict[str, Array]:
+    """Every number of the header and every array of the records, as views."""
+    header = dict(zip(RiccatiHeader.NAMES, found.T, strict=False))
+    return header | {name: fields.layout.view(found, name) for name in fields.layout.starts}
+
+
+def _from_old_layout(fields: Fields, old: Array) -> dict[str, Any]:
     n, m, names = fields.n, fields.m, _OLD_HEADER.split()
     header, poles, X, K = np.split(old, len(names) + np.array([0, 2 * n, n * (2 + n)]), axis=1)
     named = dict(zip(names, header.T, strict=True))

@@ -12,7 +12,7 @@ from .. import _core
 from .._errors import name_slice, traced
 from .._fortran.jobs import NOTHING
 from .._fortran.limits import require_room
-from .._inputs.arrays import Array, unembed
+from .._inputs.arrays import Array
 from .._inputs.request import Fields, Request
 from .._inputs.signatures import Plan
 from .._vocabulary import AttemptHeader, Equation, HorizonHeader, Status
@@ -27,6 +27,7 @@ SUMMARY = Fields(equation=Equation.TRAJECTORY).layout.starts["multipliers"]
 _HELD = {Equation.RICCATI_FLOW: (4, 6), Equation.TRAJECTORY: (6, 2)}
 _HELD_IN_A_PERIOD = 24, 200
 _QUALITY = np.array([HorizonHeader.ERROR, HorizonHeader.GAIN_ERROR, HorizonHeader.VERDICT])
+_FAILURE = [HorizonHeader.STATUS, HorizonHeader.ARGUMENT, HorizonHeader.WHEN]
 _MOST_STEPS = 2**31 - 2
 _NAMES = HorizonHeader.NAMES, AttemptHeader.NAMES
 # The first release with a summary stored it without names, in this order.
@@ -83,9 +84,8 @@ class Reported(Result):
         shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
         lines = [title, f"  shapes          {shapes}"]
         if np.any(self.ok):
-            lines += [
-                f"  error estimate  {np.max(self.error_estimate, where=self.ok, initial=0):.1e}"
-            ]
+            worst = np.max(self.error_estimate, where=self.ok, initial=0)
+            lines += [f"  error estimate  {worst:.1e}"]
         if np.ndim(self.ok):
             lines += [f"  solved          {np.sum(self.ok)} of {np.size(self.ok)}"]
         elif not self.ok:
@@ -170,16 +170,8 @@ def solve(
     multipliers = _core.unpack(records, layout.starts["multipliers"], stack, request.order, None)
     X, K = layout.view(shaped, "X"), layout.view(shaped, "K")
     if fields.equation != Equation.TRAJECTORY:
-        X, K = as_given(request, X), as_given(request, K)
+        X, K = request.as_given(X), request.as_given(K)
     return Found(X, K, multipliers, report, swept, request)
-
-
-def as_given(request: Request, matrix: Array) -> Array:
-    """A part of X or K with the caller's kind of numbers, and without gaps within a member."""
-    if request.fields.embedded:
-        return unembed(matrix)
-    is_whole = matrix.size and matrix[(0,) * len(request.stack)].flags.c_contiguous
-    return matrix if is_whole else np.ascontiguousarray(matrix)
 
 
 def _judge(
@@ -188,9 +180,7 @@ def _judge(
     """The cause of each failure."""
     causes = np.full(len(records), None)
     for k in np.flatnonzero(records[:, HorizonHeader.STATUS]):
-        status, argument, when = records[
-            k, [HorizonHeader.STATUS, HorizonHeader.ARGUMENT, HorizonHeader.WHEN]
-        ]
+        status, argument, when = records[k, _FAILURE]
         error: Exception
         if status in (Status.INPUT_NOT_FINITE, Status.INPUT_ASYMMETRIC):
             error = plan.value_fault(request.packed[k], status, int(argument) - 1, int(when))

@@ -82,7 +82,7 @@ class ContinuousPeriodicSolution(PeriodicSolution):
         values = [*data.values, X[..., -1, :, :]]
         problem = sweeps.Problem(data.knots, data.degree, values, self._tol, (("is_game", True),))
         found = problem.solve(True, history=1, omits_transitions=True)
-        swept = data.at_times(horizons.as_given(found.request, found.X))
+        swept = data.at_times(found.request.as_given(found.X))
         distance, size = (abs(M).max(axis=(-2, -1), initial=0) for M in (swept - X, X))
         allowed = np.fmax(self._tol, self.error_estimate)[..., None] * size
         if not np.all(distance <= allowed, where=np.array(self.ok)[..., None]):

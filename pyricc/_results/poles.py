@@ -41,7 +41,7 @@ def unselected_modes(
         return fixed[to_selected > 1e3 * to_others + 1e-7 * abs(fixed)]
 
 
-def nearest_clash(left: Array, right: Array, discrete: bool) -> tuple[complex, complex, float]:
+def critical_pair(left: Array, right: Array, discrete: bool) -> tuple[complex, complex, float]:
     """The eigenvalue of each side that comes nearest to making a linear operator singular, and
     how near."""
     with np.errstate(all="ignore"):

@@ -15,9 +15,10 @@ from .._inputs.signatures import Default, Signature, Slot
 from .._inputs.timed import TimedData
 from . import horizons, sweeps
 
-# A rollout whose terms are more than this many times its states is checked by a second one,
-# and so is one whose X has more than that error.
-_HARMLESS, _HARMLESS_IN_X, _OF_STATES = 10, 1e-11, 1e-8
+# A rollout is checked by a second one if it has more cancellation than this, or X a larger error.
+_CANCELLATION, _X_TOL = 10, 1e-11
+# The relative error of the states from which on there is a warning.
+_STATE_TOL = 1e-8
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -190,13 +191,11 @@ class ContinuousPolicy(horizons.Reported):
         """X, the gain and the offset from the polynomials of the steps. Where those are not good
         enough, as for a gain that is only just leaving zero, a sweep stops at the times."""
         problem, data, history = self._history
-        values, doubt, errors = history.interpolated(problem.knots, times)
-        (X, K), (other_X, other_K) = self._law_of(values), self._law_of(values + doubt)
+        values, remainder, errors = history.interpolated(problem.knots, times)
+        (X, K), (other_X, other_K) = self._law_of(values), self._law_of(values + remainder)
         n, promised = self.X.shape[-1], np.fmax(problem.tol, self.error_estimate)[..., None, None]
-        allowed, of_gain = (
-            np.maximum(promised, [1e-14, WARNING_LEVEL]),
-            _relative(other_K - K, K, n),
-        )
+        allowed = np.maximum(promised, [1e-14, WARNING_LEVEL])
+        of_gain = _relative(other_K - K, K, n)
         if (of_gain > allowed[..., 1] / 100).any():
             # The steps follow X, and may be too long for a B or an R that varies.
             formed, rounding = sweeps.gains_of(data, times, X)
@@ -243,23 +242,23 @@ class ContinuousPolicy(horizons.Reported):
         first, maps = _first_state(x0, n, self.X.shape[:-3]), self._transitions
         path = _path_from(first, maps)
         terms = abs(maps[..., :n]) @ abs(path[..., :-1, :, :])
-        if self._share_of(terms, path) > _HARMLESS or np.any(self.error_estimate > _HARMLESS_IN_X):
+        if self._norm_ratio(terms, path) > _CANCELLATION or np.any(self.error_estimate > _X_TOL):
             other = self._transitions_of(problem._replace(tol=3 * problem.tol))
-            error = 10 * self._share_of(_path_from(first, other) - path, path)
-            if error > max(_OF_STATES, 100 * problem.tol):
+            error = 10 * self._norm_ratio(_path_from(first, other) - path, path)
+            if error > max(_STATE_TOL, 100 * problem.tol):
                 warn(f"the states may have a relative error of {error:.1e}, far more than X")
         x = path[..., np.searchsorted(problem.knots, self.times), :, :]
         return x[..., 0], (-self.gain @ x)[..., 0] - self.offset
 
-    def _share_of(self, part: Array, path: Array) -> float:
+    def _norm_ratio(self, part: Array, path: Array) -> float:
         """The largest ratio of their norms, in the caller's units and in those of the cost."""
         costs = abs(self.X.diagonal(axis1=-2, axis2=-1)).max(axis=-2, keepdims=True, initial=0)
         with np.errstate(all="ignore"):
-            shares = [
+            ratios = [
                 np.divide(*(np.linalg.norm(units * M[..., 0], axis=(-2, -1)) for M in (part, path)))
                 for units in (1, np.sqrt(costs))
             ]
-        return float(np.max(shares, where=np.isfinite(shares), initial=0))
+        return float(np.max(ratios, where=np.isfinite(ratios), initial=0))
 
     @functools.cached_property
     def _history(self) -> tuple[sweeps.Problem, TimedData, sweeps.History]:

@@ -1,7 +1,5 @@
 """Calls the Riccati solver, and reads the record that it writes for each problem."""
 
-from typing import Any
-
 import numpy as np
 
 from .. import _core
@@ -60,26 +58,6 @@ def gains(request: Request, records: Array) -> Array:
     return unembed(K) if fields.embedded else K
 
 
-def unknowns(fields: Fields, records: Array) -> Array:
-    """For each problem, a row with X and then K."""
-    starts = fields.layout.starts
-    return np.ascontiguousarray(records[:, starts["X"] : starts["iterates"]])
-
-
 def mark_failed(record: Array, status: int) -> None:
     record[RiccatiHeader.STATUS] = status
     record[RiccatiHeader.LENGTH :] = np.nan
-
-
-def by_name(fields: Fields, records: Array) -> dict[str, Array]:
-    """Every number of the header and every array, as views."""
-    header = dict(zip(RiccatiHeader.NAMES, records.T, strict=False))
-    return header | {name: fields.layout.view(records, name) for name in fields.layout.starts}
-
-
-def from_names(fields: Fields, named: dict[str, Any]) -> Array:
-    """The inverse. What is not named is zero, and a name that records no longer have is ignored."""
-    records = np.zeros((len(named["status"]), fields.layout.width))
-    for name, view in by_name(fields, records).items():
-        view[...] = named.get(name, 0)
-    return records

@@ -210,7 +210,7 @@ class Solution(_core.Solved, Result):
             # A derivative is that of the exact solution.
             exact = _records.solve(request.by_default_method())[0]
             found = np.where(found[:, [RiccatiHeader.STATUS]], found, exact)
-        return Derivative(request, _records.unknowns(request.fields, found))
+        return Derivative(request, found)
 
     def _one_by_one(self) -> tuple[Array, Array, Array]:
         return self.X, self.poles, self.gain
@@ -242,16 +242,13 @@ class Solution(_core.Solved, Result):
         equation = "dare" if request.fields.discrete else "care"
         title = f"Solution of {equation} with n = {request.order}, m = {self.gain.shape[-2]}"
         if request.stack:
-            solved = len(self._solved())
+            solved = np.count_nonzero(self.ok)
             return f"{title}: a stack of shape {request.stack}, {solved} of {len(header)} solved"
         if not self.ok:
             return f"{title}: not solved ({self.cause})"
         notes = [f"{self.iterations} iterations"] if self.iterations else []
-        notes += (
-            ["in extended precision"]
-            if header[0, RiccatiHeader.LIMBS] > _records.USUAL_LIMBS
-            else []
-        )
+        if header[0, RiccatiHeader.LIMBS] > _records.USUAL_LIMBS:
+            notes += ["in extended precision"]
         notes += ["refined" if request.fields.refine else "not refined"]
         notes += ["marginal"] if header[0, RiccatiHeader.VERDICT] == Verdict.MARGINAL else []
         shown = [show(pole) for pole in self.poles[:4]] + ["..."] * (request.order > 4)
@@ -262,9 +259,6 @@ class Solution(_core.Solved, Result):
             f"  residual        {self.residual:.1e}\n"
             f"  poles           {', '.join(shown) or 'none'}"
         )
-
-    def _solved(self) -> Array:
-        return np.flatnonzero(self._statuses() == Status.SUCCESS)
 
     def _stack(self) -> tuple[int, ...]:
         return self._request.stack
@@ -291,7 +285,7 @@ class Solution(_core.Solved, Result):
 
     def _measure(self, measure: Callable[[Request, Array], float]) -> Any:
         values = np.full(len(self._records), np.nan)
-        for k in self._solved():
+        for k in np.flatnonzero(self._statuses() == Status.SUCCESS):
             X = self._request.fields.layout.view(self._records[k], "X")
             values[k] = measure(self._request.one(k), X) if X.size else 0.0
         return self._shaped(values)

@@ -61,17 +61,16 @@ class History(NamedTuple):
                 # Complex numbers are sorted by their real parts first, and the sweep runs backward.
                 keys = 1j * steps[:, 1] - steps[:, 0]
                 own[index] = steps[np.searchsorted(keys, 1j * to_go - piece, "right") - 1]
-        values = own[..., 5:].reshape(
-            *own.shape[:-1], len(nodes), (own.shape[-1] - 5) // len(nodes)
-        )
+        entries = (own.shape[-1] - 5) // len(nodes)
+        values = own[..., 5:].reshape(*own.shape[:-1], len(nodes), entries)
         found = lagrange(nodes, (to_go - own[..., 1]) / own[..., 2])[..., None, :] @ values
         # The error is a part of the last Chebyshev coefficient, and the rounding of the values. A
         # step is often long because that coefficient is small by chance, so the one before counts.
         before, last = np.moveaxis(_last_coefficients() @ values / [[40], [8]], -2, 0)
         sizes = (abs(M).max(axis=-1, keepdims=True, initial=0) for M in (before, last))
         errors = np.where(np.greater(*sizes), before, last)
-        errors += np.finfo(float).eps * abs(values).max(axis=-2) * np.cos(range(values.shape[-1]))
-        shape = *own.shape[:-1], values.shape[-1] // n, n
+        errors += np.finfo(float).eps * abs(values).max(axis=-2) * np.cos(range(entries))
+        shape = *own.shape[:-1], entries // n, n
         # A step has them beside its last values, and a gain may all but vanish before that. They
         # are only estimates, so such a time counts as worse still.
         end, now = (

@@ -26,11 +26,8 @@ def judge(
         k = failed.argmax()
         error = explain(request.one(k), records[k], caller)
         raise name_slice(error, slice_index(k, request.stack, offsets))
-    quality = np.where(
-        failed[:, None],
-        0.0,
-        records[:, [RiccatiHeader.ERROR, RiccatiHeader.GAIN_ERROR, RiccatiHeader.VERDICT]],
-    )
+    quality = records[:, [RiccatiHeader.ERROR, RiccatiHeader.GAIN_ERROR, RiccatiHeader.VERDICT]]
+    quality[failed] = 0
     quality[:, :2] *= request.fields.refine
     warn_of_shortfalls(quality, request.stack, offsets=offsets)
 

@@ -19,7 +19,6 @@ from pyricc._oracle.models import (
     _precisely,
     _sign,
     _solve,
-    _zeros,
 )
 
 # A relative change of the data that passes for their rounding.
@@ -123,7 +122,7 @@ def series(first: Exact, *others: Exact) -> Exact:
     for a, b, c, d, _ in others:
         A, B, C, D, discrete = first
         whole = (
-            _block([[A, _zeros(A, a)], [b * C, a]]),
+            _block([[A, None], [b * C, a]]),
             _block([[B], [b * D]]),
             _block([[d * C, c]]),
         )
@@ -134,10 +133,7 @@ def series(first: Exact, *others: Exact) -> Exact:
 def diagonal(*models: Exact) -> Exact:
     def of(parts: Sequence[Precise]) -> Precise:
         return _block(
-            [
-                [M if i == j else _zeros(M, N) for j, N in enumerate(parts)]
-                for i, M in enumerate(parts)
-            ]
+            [[M if i == j else None for j in range(len(parts))] for i, M in enumerate(parts)]
         )
 
     return Exact._make(
