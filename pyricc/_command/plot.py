@@ -19,22 +19,22 @@ _MOST_ZOOMS = 6
 
 
 def draw(path: Path, problem: Problem, results: dict[str, Array]) -> None:
-    """The poles with and without feedback, and the closed loop's way from all states at 1."""
+    """The poles with and without feedback, and the closed loop's response from all states at 1."""
     figure = Figure(figsize=(10, 4.2), layout="constrained")
     plane, response = figure.subplots(1, 2)
-    loops = _projected(problem, results) if problem.is_sparse else _loops(problem, results)
+    A, closed, C, start = (_projected if problem.is_sparse else _loops)(problem, results)
     with np.errstate(all="ignore"):
-        poles = [np.linalg.eigvals(np.array([loop[k] for loop in loops])).ravel() for k in (0, 1)]
+        poles = [np.linalg.eigvals(M).ravel() for M in (A, closed)]
         for values, style, label in zip(poles, ("x", "."), ("open", "closed"), strict=True):
             plane.plot(values.real, values.imag, style, label=f"{label} loop")
-        _, closed, C, start = loops[0]
+        closed, C = (M[(0,) * (M.ndim - 2)] for M in (closed, C))
         times, curves = _response(closed, C[:_MOST_CURVES], start, problem.discrete)
     letter = "x" if problem.outputs is None else "y"
     for k, curve in enumerate(curves, 1):
         response.plot(times, curve, label=f"{letter}{k}")
     _frame_poles(plane, np.concatenate(poles), problem.discrete)
     plane.set_title("Poles of the model projected on Z" if problem.is_sparse else "Poles")
-    title = "Closed loop from all states at 1" + (", first of the stack" if len(loops) > 1 else "")
+    title = "Closed loop from all states at 1" + ", first of the stack" * (A.size > closed.size)
     response.set(title=title, xlabel="step" if problem.discrete else "time")
     for axes in (plane, response):
         axes.grid(alpha=0.3)
@@ -44,20 +44,16 @@ def draw(path: Path, problem: Problem, results: dict[str, Array]) -> None:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)
 
 
-def _loops(problem: Problem, results: dict[str, Array]) -> list[tuple[Array, ...]]:
-    """For each problem, the matrices of the open and the closed loop, the outputs and a state."""
+def _loops(problem: Problem, results: dict[str, Array]) -> tuple[Array, ...]:
+    """The matrices of the open and the closed loop, the outputs, and the first state."""
     A, B, K = problem.matrices["A"], problem.matrices["B"], results["K"]
     identity = np.eye(A.shape[-1])
     E = problem.matrices.get("E", np.broadcast_to(identity, A.shape))
     C = identity if problem.outputs is None else in_double(problem.outputs)
-    C = np.broadcast_to(C, A.shape[:-2] + C.shape[-2:])
-    return [
-        (*(np.linalg.solve(E[k], M) for M in (A[k], A[k] - B[k] @ K[k])), C[k], identity.sum(0))
-        for k in np.ndindex(A.shape[:-2])
-    ]
+    return np.linalg.solve(E, A), np.linalg.solve(E, A - B @ K), C, identity.sum(0)
 
 
-def _projected(problem: Problem, results: dict[str, Array]) -> list[tuple[Array, ...]]:
+def _projected(problem: Problem, results: dict[str, Array]) -> tuple[Array, ...]:
     """The same for the part of a large model that the cost depends on."""
     data, V = problem.matrices, np.linalg.qr(results["Z"])[0]
     E = adjoint(V) @ (data["E"] @ V if "E" in data else V)
@@ -65,7 +61,7 @@ def _projected(problem: Problem, results: dict[str, Array]) -> list[tuple[Array,
     B = np.linalg.solve(E, adjoint(V) @ in_double(data["B"]))
     ones = np.ones(len(V))
     start = np.linalg.solve(E, adjoint(V) @ (data["E"] @ ones if "E" in data else ones))
-    return [(A, A - B @ (results["K"] @ V), in_double(data["C"]) @ V, start)]
+    return A, A - B @ (results["K"] @ V), in_double(data["C"]) @ V, start
 
 
 def _response(F: Array, C: Array, start: Array, discrete: bool) -> tuple[Array, Array]:
@@ -74,7 +70,7 @@ def _response(F: Array, C: Array, start: Array, discrete: bool) -> tuple[Array, 
     horizon = _TIME_CONSTANTS / (min(rates[rates > 1e-12 * abs(poles)], default=1.0))
     horizon = max(horizon, len(F)) if discrete else horizon
     for _ in range(_MOST_ZOOMS):
-        times, states = _motion(F, start, horizon, discrete)
+        times, states = _free_response(F, start, horizon, discrete)
         curves = (C @ states).real
         sizes = abs(curves).max(axis=0, initial=0)
         last = np.flatnonzero(~(sizes < _SETTLED * sizes.max()))[-1]
@@ -84,16 +80,16 @@ def _response(F: Array, C: Array, start: Array, discrete: bool) -> tuple[Array, 
     return times, curves
 
 
-def _motion(F: Array, start: Array, horizon: float, discrete: bool) -> tuple[Array, Array]:
+def _free_response(F: Array, start: Array, horizon: float, discrete: bool) -> tuple[Array, Array]:
     if discrete:
         step = float(np.ceil(horizon / _POINTS))
-        advance = np.linalg.matrix_power(F, int(step))
+        transition = np.linalg.matrix_power(F, int(step))
     else:
         step = horizon / _POINTS
-        advance = scipy.linalg.expm(step * F) if F.size else F
+        transition = scipy.linalg.expm(step * F) if F.size else F
     states = [start]
     while (len(states) - 1) * step < horizon:
-        states.append(advance @ states[-1])
+        states.append(transition @ states[-1])
     return step * np.arange(len(states)), np.array(states).T
 
 

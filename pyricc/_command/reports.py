@@ -73,12 +73,8 @@ def run_compare(options: argparse.Namespace) -> Exit:
         _print_table(table)
         solved = sum(row.solver == "pyricc" and row.residual is not None for row in rows)
         count = sum(row.solver == "pyricc" or row.note.startswith("unreadable") for row in rows)
-        print(
-            printable(
-                f"pyricc solved {solved} of {count} problems, and is less accurate than SLICOT on "
-                f"{', '.join(behind) or 'none'}"
-            )
-        )
+        worse = f"is less accurate than SLICOT on {', '.join(behind) or 'none'}"
+        print(printable(f"pyricc solved {solved} of {count} problems, and {worse}"))
     counts = Counter(row.status for row in rows if row.problem)
     last = ", ".join(f"{counts[status]} {status}" for status in ("passed", "differed", "skipped"))
     print(last, file=sys.stderr if options.json else sys.stdout)

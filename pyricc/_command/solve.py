@@ -12,10 +12,9 @@ from .. import sparse
 from .._equations import riccati
 from .._errors import ConvergenceError, InputError, NoSolutionError
 from .._inputs.options import checked_options
-from .._inputs.request import NAMES, riccati_signature
+from .._inputs.request import NAMES
 from .._progress import ticking
 from .._results.callers import Caller
-from .._results.records import riccati_solver
 from .exits import Exit, complain
 from .files.choice import Wishes
 from .files.problems import Problem, read_problem
@@ -42,7 +41,7 @@ def wishes_in(options: argparse.Namespace) -> Wishes:
 
 
 def _solve_and_report(options: argparse.Namespace, sources: str) -> None:
-    picture = _picture(options)
+    options.plot = _picture(options.plot, options.files) if options.plot else None
     if options.output:
         require_writable(options.output, (".mat", ".npz"), options.files)
     with ticking("reading"):
@@ -68,40 +67,33 @@ def _solve_and_report(options: argparse.Namespace, sources: str) -> None:
         )
     if options.output:
         write_results(options.output, results)
-    if picture:
+    if options.plot:
         from .plot import draw
 
         with ticking("drawing"):
-            draw(picture, problem, results)
+            draw(options.plot, problem, results)
     problem = problem._replace(warnings=(*problem.warnings, *late))
-    print_summary(problem, solution, results, options.output, picture, options.json)
+    print_summary(problem, solution, results, options)
 
 
 def _solved(problem: Problem, options: argparse.Namespace) -> Any:
     if problem.is_sparse:
         solver = sparse.dare if problem.discrete else sparse.care
         return solver(**problem.matrices, tol=options.tol, progress=sys.stderr.isatty())
-    marginal = options.marginal or problem.marginal
+    values, marginal = tuple(map(problem.matrices.get, NAMES)), options.marginal or problem.marginal
+    checked = checked_options(options.method, marginal=marginal, tol=options.tol)
+    caller = Caller(problem.labels, marginal="--marginal")
     with ticking("solving"):
-        return riccati.solve(
-            problem.discrete,
-            tuple(map(problem.matrices.get, NAMES)),
-            checked_options(options.method, True, True, False, marginal, None, options.tol, None),
-            riccati_solver(riccati_signature(problem.labels, stacks=True)),
-            Caller(problem.labels, marginal="--marginal"),
-        )
+        return riccati.solve(problem.discrete, values, checked, caller=caller)
 
 
-def _picture(options: argparse.Namespace) -> Path | None:
+def _picture(path: Path, files: list[Path]) -> Path:
     """Where --plot draws. In a folder, the file is named after the input."""
-    path: Path | None = options.plot
-    if path is None:
-        return None
     if importlib.util.find_spec("matplotlib") is None:
         raise InputError("--plot needs the package matplotlib; install that")
     if path.is_dir():
-        path /= f"{options.files[0].stem}_response.png"
-    require_writable(path, _PICTURES, options.files)
+        path /= f"{files[0].stem}_response.png"
+    require_writable(path, _PICTURES, files)
     return path
 
 

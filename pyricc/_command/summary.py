@@ -1,7 +1,7 @@
 """What pyricc solve prints."""
 
+import argparse
 import json
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,9 @@ _LARGEST_SHOWN, _MOST_SHOWN = 12, 1000
 
 
 def print_summary(
-    problem: Problem,
-    solution: Any,
-    results: dict[str, Array],
-    output: Path | None,
-    picture: Path | None,
-    as_json: bool,
+    problem: Problem, solution: Any, results: dict[str, Array], options: argparse.Namespace
 ) -> None:
-    if as_json:
+    if options.json:
         print(json.dumps(_as_data(problem, solution, results)))
         return
     used = [name if name == role else f"{name} as {role}" for role, name in problem.names.items()]
@@ -35,8 +30,8 @@ def print_summary(
         "assumed": ", ".join(assumed),
         "not used": f"{', '.join(unused)}; --use ROLE=NAME takes one" if unused else "none",
         "skipped": "; ".join(problem.skipped),
-        "wrote": output and f"{listing([*results])} to {output}",
-        "drew": picture,
+        "wrote": options.output and f"{listing([*results])} to {options.output}",
+        "drew": options.plot,
     }
     print(solution)
     if results["K"].ndim > 2:
@@ -44,7 +39,7 @@ def print_summary(
     for label, text in lines.items():
         if text:
             print(printable(f"  {label:15} {text}"))
-    if output:
+    if options.output:
         return
     if results["K"].shape[-1] > _LARGEST_SHOWN or results["K"].size > _MOST_SHOWN:
         print(f"Pass -o OUT to keep {listing([*results])}.")

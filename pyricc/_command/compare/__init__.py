@@ -23,13 +23,14 @@ from ..reference import load_reference
 from . import questions, saved
 from .built_in import built_in_problems
 from .folders import Plant, Survey
-from .rows import Answer, Comparison, Gate, judged, timed
+from .rows import Answer, Comparison, Gate, joined, judged, timed
 from .slicot import DRIVERS
 from .stored import Stored, distance_from, fitted
 
 Place = str | os.PathLike[str] | None
-# pyricc's K, and its X or Z. Each further one is more accurate, and is found only if it is needed.
-Ours = list[Callable[[], dict[str, Any]]]
+# pyricc's gain, and its X or Z, or None. Each further one is more accurate, and is found only if
+# it is needed.
+Ours = list[Callable[[], dict[str, Any] | None]]
 # The sparse solver's residual, where a stored result differs from what its default gives.
 _TIGHT = 1e-13
 
@@ -207,14 +208,14 @@ class Run:
         unused = [key for key, _ in problem.unused if key not in [each.name for each in stored]]
         notes = [rows[0].note, "Q = C'C" * (problem.outputs is not None), *problem.warnings]
         notes += [f"not used: {listing(unused, 8)}"] if unused else []
-        return [rows[0]._replace(note="; ".join(filter(None, notes))), *rows[1:], *unfit]
+        return [rows[0]._replace(note=joined(*notes)), *rows[1:], *unfit]
 
     def _of_stored(self, name: str, stored: Stored, value: Any, ours: Ours) -> Comparison:
         row = Comparison(name, f"stored {stored.role}", note=f"{stored.name} in {stored.file}")
         for found in ours:
-            if (difference := distance_from(found(), stored.role, value)) is not None:
-                row = row._replace(difference=difference)
-                if difference <= self.gate.tol:
+            if solution := found():
+                row = row._replace(difference=distance_from(solution, stored.role, value))
+                if row.difference is not None and row.difference <= self.gate.tol:
                     return row
         lack = ", which it has not found" * (row.difference is None)
         return self.gate.failing(row, f"from pyricc's {stored.role}{lack}")
@@ -234,13 +235,11 @@ class Run:
     def _of_dense(
         self, name: str, problem: Problem, exact: Answer | None = None
     ) -> tuple[list[Comparison], Ours]:
-        asked, peers, gain = questions.riccati(problem, exact)
+        asked, peers, solution = questions.riccati(problem, exact)
         answers: dict[str, Answer] = {}
         known, rows = self._saved_for(name, problem)
-        for question, calls in [
-            (asked, peers),
-            *(questions.of_the_plant(problem) if self.has_all else ()),
-        ]:
+        others = questions.of_the_plant(problem) if self.has_all else ()
+        for question, calls in [(asked, peers), *others]:
             own = {solver: _answer(solver, call, known) for solver, call in calls.items()}
             answers |= own
             if question is None:
@@ -249,24 +248,16 @@ class Run:
                 rows += judged(name, question, own, self.gate)
         if self.entries is not None:
             self.entries[name] = saved.entry_of(problem, answers)
-        return rows, [lambda: {"X": asked.ours.value, "K": gain}]
+        return rows, [lambda: solution]
 
     def _of_sparse(self, name: str, problem: Problem) -> tuple[list[Comparison], Ours]:
         solver = partial(sparse.dare if problem.discrete else sparse.care, **problem.matrices)
 
-        def solved(**options: Any) -> dict[str, Any]:
-            found: dict[str, Any] = {"K": None}
+        def solved(**options: Any) -> Answer:
+            return timed(lambda: vars(solver(**options)))
 
-            def residual() -> float:
-                solution = solver(**options)
-                found.update(K=solution.gain, Z=solution.Z)
-                return solution.residual
-
-            found["run"] = timed(residual)
-            return found
-
-        first, rows = solved(), self._saved_for(name, problem)[1]
-        residual, seconds, note = first["run"]
+        (first, seconds, note), rows = solved(), self._saved_for(name, problem)[1]
+        residual = first and first["residual"]
         rows.append(Comparison(name, "pyricc", None, residual, None, seconds, note))
         rows += [
             Comparison(name, peer, note="not applicable: large and sparse") for peer in DRIVERS
@@ -275,7 +266,7 @@ class Run:
             rows.append(Comparison(name, "", note="it was not saved, so a change would not show"))
         if self.entries is not None:
             self.entries[name] = saved.entry_of(problem, {})
-        return rows, [lambda: first, cache(partial(solved, tol=_TIGHT))]
+        return rows, [lambda: first, cache(lambda: solved(tol=_TIGHT).value)]
 
 
 def _results_of(problem: Problem, plant: Plant, wishes: Wishes) -> list[Stored]:
@@ -291,6 +282,6 @@ def _results_of(problem: Problem, plant: Plant, wishes: Wishes) -> list[Stored]:
 def _answer(solver: str, call: Any, known: dict[str, Answer] | None) -> Answer:
     if isinstance(call, str):
         return Answer(note=f"not applicable: {call}")
-    return (
-        timed(call) if known is None else known.get(solver, Answer(note="it has no saved answer"))
-    )
+    if known is None:
+        return timed(call)
+    return known.get(solver, Answer(note="it has no saved answer"))

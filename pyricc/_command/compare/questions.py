@@ -46,25 +46,21 @@ def exactly(compute: Callable[[Any], Any], order: int, most: int = MOST_STATES) 
 
 
 def riccati(problem: Problem, exact: Answer | None = None) -> tuple[Question, Peers, Any]:
-    """The question, its peers, and pyricc's gain."""
+    """The question, its peers, and pyricc's X and gain if it has found them."""
     given: dict[str, Any] = {
         key: arrays.in_double(matrix) for key, matrix in problem.matrices.items()
     }
     request = request_for(problem.discrete, tuple(map(given.get, NAMES)))
     solve = partial(dare if problem.discrete else care, marginal=problem.marginal)
-    gains: list[Any] = [None]
-
-    def ours() -> Array:
-        X, _, gains[0] = solve(**given)
-        return X
 
     def residual(X: Array) -> float:
         return relative_residual(request, arrays.embed(X) if request.fields.embedded else X)
 
     def is_right(X: Array) -> bool:
-        return residual(X) <= _SOLVES and _stabilizes(given, problem.discrete, X)
+        return residual(X) <= _SOLVES and _stabilizes(request.matrices(), problem.discrete, X)
 
-    found = timed(ours)
+    run = timed(lambda: dict(zip(("X", "poles", "gain"), solve(**given), strict=True)))
+    ours = run._replace(value=run.value and run.value["X"])
     exact = exact or exactly(
         lambda oracle: oracle.riccati(**given, discrete=problem.discrete)[0], len(given["A"])
     )
@@ -72,16 +68,14 @@ def riccati(problem: Problem, exact: Answer | None = None) -> tuple[Question, Pe
         driver: obstacle(driver, given) or partial(run_slicot, driver, given, problem.discrete)
         for driver in DRIVERS
     }
-    return Question("pyricc", found, exact, _ROUNDING, residual, is_right), peers, gains[0]
+    return Question("pyricc", ours, exact, _ROUNDING, residual, is_right), peers, run.value
 
 
 def _stabilizes(given: dict[str, Array], discrete: bool, X: Array) -> bool:
     """For real data, which are all that SLICOT takes."""
-    A, B, R, S, E = (given.get(name) for name in "ABRSE")
-    assert A is not None and B is not None
-    coupling = B.T @ X @ (A if discrete else np.eye(len(A)) if E is None else E)
-    weight = R + B.T @ X @ B if discrete else R
-    K = scipy.linalg.lstsq(weight, coupling if S is None else coupling + S.T)[0]
+    A, B, R, S, E = (given[name] for name in "ABRSE")
+    weight, coupling = (R + B.T @ X @ B, B.T @ X @ A) if discrete else (R, B.T @ X @ E)
+    K = scipy.linalg.lstsq(weight, coupling + S.T)[0]
     poles = scipy.linalg.eigvals(A - B @ K, E)
     return bool((abs(poles) < 1 if discrete else poles.real < 0).all())
 
@@ -110,15 +104,15 @@ def of_the_plant(problem: Problem) -> Iterator[tuple[Question | None, Peers]]:
 
     def ask(
         routine: str,
-        hindrance: str | None,
+        why_not: str | None,
         name: str,
         ours: Callable[[], Any],
         exact: Callable[[Any], Any],
         promised: float,
         most: int = MOST_STATES,
     ) -> tuple[Question | None, Peers]:
-        if hindrance:
-            return None, {routine: hindrance}
+        if why_not:
+            return None, {routine: why_not}
         asked = Question(f"pyricc.{name}", timed(ours), exactly(exact, len(A), most), promised)
         return asked, {routine: partial(run_on_model, routine, model)}
 
@@ -133,7 +127,7 @@ def of_the_plant(problem: Problem) -> Iterator[tuple[Question | None, Peers]]:
     )
     peak, exact = lambda: norms.hinfnorm(model)[0], of_model("h_infinity_norm")
     yield ask("AB13DD", no_model, "hinfnorm", peak, exact, 1e-6, _FEW_STATES)
-    passes = no_model or ("D is not zero" if not discrete and np.any(D) else None)
-    yield ask("AB13BD", passes, "h2norm", partial(norms.h2norm, model), of_model("h2_norm"), 1e-8)
+    no_h2 = no_model or ("D is not zero" if not discrete and np.any(D) else None)
+    yield ask("AB13BD", no_h2, "h2norm", partial(norms.h2norm, model), of_model("h2_norm"), 1e-8)
     exact = of_model("hankel_values")
     yield ask("AB09AD", no_model, "hsvd", partial(norms.hsvd, model), exact, 1e-8, _FEW_STATES)

@@ -52,7 +52,7 @@ class Gate(NamedTuple):
     tol: float
 
     def failing(self, row: Comparison, why: str, fails: bool = True) -> Comparison:
-        note = "; ".join(filter(None, [f"{DIFFERS}: {why}", row.note]))
+        note = joined(f"{DIFFERS}: {why}", row.note)
         return row._replace(note=note, ok=not (self.strict and fails))
 
 
@@ -80,9 +80,7 @@ def judged(problem: str, asked: Question, peers: dict[str, Answer], gate: Gate) 
 
     own = row_of(asked.name, asked.ours, None)
     if ours is not None and exact is None:
-        own = own._replace(
-            note="; ".join(filter(None, [own.note, f"no error: {asked.exact.note}"]))
-        )
+        own = own._replace(note=joined(own.note, f"no error: {asked.exact.note}"))
     our_error = np.inf if ours is None else own.error or 0.0
     if exact is not None and our_error > allowed:
         own = gate.failing(own, "from the multiprecision result")
@@ -100,6 +98,10 @@ def judged(problem: str, asked: Question, peers: dict[str, Answer], gate: Gate) 
     return rows
 
 
+def joined(*notes: str) -> str:
+    return "; ".join(filter(None, notes))
+
+
 def distance(value: Any, other: Any) -> float | None:
     if value is None or other is None:
         return None
@@ -109,7 +111,8 @@ def distance(value: Any, other: Any) -> float | None:
 
 
 def timed(solver: Callable[[], Any]) -> Answer:
-    """The best of a few runs. Bad input is the file's fault, and is left to the caller."""
+    """The best of a few runs. Bad input is the file's fault, and is left to the caller. pyricc's
+    solutions come as a dict of their attributes, and are finite."""
     times: list[float] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -122,6 +125,6 @@ def timed(solver: Callable[[], Any]) -> Answer:
             except (ArithmeticError, ValueError) as error:
                 return Answer(note=f"failed: {' '.join(str(error).split()):.150}")
             times.append(time.perf_counter() - start)
-    if not np.isfinite(value).all():
+    if not isinstance(value, dict) and not np.isfinite(value).all():
         return Answer(note="failed: the result is not finite")
     return Answer(value, min(times), "warned" if caught else "")

@@ -36,9 +36,7 @@ def run_slicot(driver: str, problem: dict[str, Array], discrete: bool) -> Array:
     if driver == "SB02MD":
         for_b, for_s = np.linalg.solve(R, B.T), np.linalg.solve(R, S.T)
         A, G, Q = A - B @ for_s, B @ for_b, Q - S @ for_s
-        return slycot.sb02md(
-            n, A, G, Q, domain, hinv="I" if discrete else "D", sort="S", ldwork=room
-        )[0]
+        return slycot.sb02md(n, A, G, Q, domain, hinv="DI"[discrete], sort="S", ldwork=room)[0]
     if driver == "SB02OD":
         return slycot.sb02od(n, m, A, B, Q, R, domain, L=S if S.any() else None, ldwork=room)[0]
     modes = domain, "B", "N", "U", "N", "G", "S", "R"

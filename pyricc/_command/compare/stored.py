@@ -69,14 +69,14 @@ def _layouts(stored: Stored) -> Iterator[Array]:
     """Each reading of a table's commas, and each convention for a stack."""
     for value in stored.value if isinstance(stored.value, Readings) else [stored.value]:
         if not isinstance(value, InputError):
-            M = arrays.in_double(arrays.dense(arrays.as_array(stored.name, value)))
+            M = arrays.in_double(arrays.as_array(stored.name, value))
             yield from [M, np.moveaxis(M, 2, 0), np.moveaxis(M, 0, 2)] if M.ndim == 3 else [M]
 
 
 def distance_from(ours: dict[str, Any], role: str, value: Array) -> float | None:
-    """`ours` has K, and X or Z. A factor is not unique, so it is judged by its X."""
-    if role == "K" or ours["K"] is None or not np.isfinite(value).all():
-        return distance(value, ours["K"])
+    """`ours` has the gain, and X or Z. A factor is not unique, so it is judged by its X."""
+    if role == "K" or not np.isfinite(value).all():
+        return distance(value, ours["gain"])
     if role == "Z" and "Z" in ours:
         # In an orthonormal basis of both factors, the two X are small.
         R: Any = np.linalg.qr(np.hstack([value, ours["Z"]]), "r")

@@ -78,14 +78,16 @@ class Choice:
                 variables = variables | {name: np.array(as_number(name))}
         for name in (*wishes.use.values(), *(() if wishes.for_many else wishes.ignore)):
             if name not in variables:
-                raise InputError(f"there is no variable {name}{self._only(variables)}")
+                raise InputError(f"there is no variable {name}{_only(variables)}")
         self.variables, self.wishes = dict(variables), wishes
         self.taken: dict[str, Candidate] = {}
         self.reasons: dict[str, str] = {}
         self.warnings: list[str] = []
         self.sizes = {"1": 1}
         self._is_lower_case = False
-        self.home = self._find_model()
+        # The struct of the model, and those around it.
+        parts = home.split(".") if (home := self._find_model()) else []
+        self._places = tuple(".".join(parts[:k]) for k in range(len(parts), -1, -1))
         self._take_model()
 
     def take(
@@ -138,20 +140,20 @@ class Choice:
 
     def vet_weight(self, partner: str, weight: Candidate) -> Candidate:
         """Alone, R may be a resistance, and a scalar Q a charge or a flow."""
-        strangers = [
+        unrelated = [
             name
             for name, value in self.variables.items()
             if not (self.wishes.wants(name) or self.wishes.ignores(name) or value is STRUCT)
         ]
         is_plain = np.prod(weight.value.shape) == 1 and (weight.value == 1).all() and partner == "Q"
         may_be_other = partner == "Q" or np.prod(weight.value.shape) == 1
-        if strangers and may_be_other and not (is_plain or self._named(partner, self._places())):
-            doubt = f"there is no {partner} beside it, only others such as {strangers[0]}"
+        if unrelated and may_be_other and not (is_plain or self._named(partner)):
+            doubt = f"there is no {partner} beside it, only others such as {unrelated[0]}"
             return weight._replace(doubts=(*weight.doubts, doubt))
         return weight
 
     def missing(self, what: str, role: str) -> InputError:
-        message = f"there is no variable {what}{self._only(self.variables)}"
+        message = f"there is no variable {what}{_only(self.variables)}"
         unread = [
             (name, value)
             for name, value in self.variables.items()
@@ -186,9 +188,9 @@ class Choice:
         if "" in self.wishes.use or "A" in self.wishes.use:
             return self.wishes.use.get("") or _place(self.wishes.use["A"])
         places = dict.fromkeys(map(_place, self.variables))
-        models = [place for place in places if all(self._named(role, [place]) for role in "AB")]
+        models = [place for place in places if all(self._named(role, place) for role in "AB")]
         # Scalars named a and b do not hide a model in a struct.
-        if "" in models and (len(models) == 1 or self._largest(self._named("A", [""])) > 1):
+        if "" in models and (len(models) == 1 or self._largest(self._named("A", "")) > 1):
             return ""
         structs = [place for place in models if place]
         if len(structs) > 1:
@@ -199,9 +201,9 @@ class Choice:
         return structs[0] if structs else ""
 
     def _take_model(self) -> None:
-        names = {role: self._named(role, self._places()) for role in "AB"}
+        names = {role: self._named(role) for role in "AB"}
         if absent := [role for role in "AB" if not names[role]]:
-            has_weight = any(self._named(role, self._places()) for role in "QC")
+            has_weight = any(self._named(role) for role in "QC")
             wanted = absent if has_weight else [*absent, "Q (or C)"]
             raise self.missing(listing(wanted).replace(" and ", " or "), absent[0])
         # A scalar A, such as an area, does not hide a matrix a.
@@ -229,7 +231,7 @@ class Choice:
         readings = self.variables[name]
         if not isinstance(readings, Readings) or len(self._fits("B", readings)) < 2:
             return
-        order = self._largest(self._named("R", self._places()))
+        order = self._largest(self._named("R"))
         likelier = readings.likelier
         wide = max(readings, key=lambda matrix: matrix.shape[1])
         self.variables[name] = wide if order == wide.shape[1] else likelier
@@ -240,12 +242,10 @@ class Choice:
                 "--separator , for the second"
             )
 
-    def _candidates(self, role: str) -> Iterator[Candidate]:
-        names = [
-            name for name in self._named(role, self._places()) if not self._is_spoken_for(name)
-        ]
+    def _candidates(self, role: str) -> list[Candidate]:
+        assigned = [name for other, name in self.wishes.use.items() if other != "B"]
         faults, found = [], []
-        for name in names:
+        for name in [name for name in self._named(role) if name not in assigned]:
             is_spelled = _field(name) in ROLES[role][0] or role == "B"
             try:
                 value = self._fitted(role, name)
@@ -268,7 +268,7 @@ class Choice:
                 found.append(Candidate(name, value, doubts))
         if faults and all(candidate.doubts for candidate in found):
             raise faults[0]
-        yield from found
+        return found
 
     def _fitted(self, role: str, name: str) -> Any:
         """The variable as a matrix or a stack for this role, or a scalar that stands for one."""
@@ -314,9 +314,8 @@ class Choice:
             shape = (shape[0] * shape[1],)
         model = [self.taken[key] for key in "AB" if key in self.taken]
         why = " and ".join(f"the {arrays.describe(c.value.shape[-2:])} {c.name}" for c in model)
-        return _as_matrix(
-            value, arrays.fitting_shape(name, shape, rows, columns, f"to match {why}")
-        )
+        shape = arrays.fitting_shape(name, shape, rows, columns, f"to match {why}")
+        return _as_matrix(value, shape)
 
     def _is_output(self, role: str, name: str) -> bool:
         """Whether it has the shape of the S or the poles of [K, S, E] = lqr(...)."""
@@ -328,19 +327,11 @@ class Choice:
             return bool((poles.real < 0).all() or (abs(poles) < 1).all())
         return _field(name) in ("S", "s") and shape is not None and shape[-2:] == (n, n)
 
-    def _is_spoken_for(self, name: str) -> bool:
-        return any(name == used for role, used in self.wishes.use.items() if role != "B")
-
-    def _places(self) -> list[str]:
-        """That of the model, and those around it."""
-        parts = self.home.split(".") if self.home else []
-        return [".".join(parts[:k]) for k in range(len(parts), -1, -1)]
-
-    def _named(self, role: str, places: list[str]) -> list[str]:
+    def _named(self, role: str, *places: str) -> list[str]:
         """The variables with this role's name, the most trusted first."""
         if role in self.wishes.use:
             return [self.wishes.use[role]]
-        spellings = ROLES[role][0]
+        places, spellings = places or self._places, ROLES[role][0]
         lowered = [spelling.lower() for spelling in spellings]
         found = [
             name
@@ -364,10 +355,10 @@ class Choice:
         shapes: list[tuple[int, ...]] = [getattr(value, "shape", ()) for value in values]
         return max((shape[-2] if len(shape) > 1 else 1 for shape in shapes), default=0)
 
-    @staticmethod
-    def _only(variables: Variables) -> str:
-        names = [name for name in variables if not _place(name)]
-        return f", only {listing(names, 8)}" if names else ""
+
+def _only(variables: Variables) -> str:
+    names = [name for name in variables if not _place(name)]
+    return f", only {listing(names, 8)}" if names else ""
 
 
 def as_number(text: str) -> Any:

@@ -1,5 +1,6 @@
 """MATLAB's files of version 7.3, through h5py."""
 
+import re
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -16,12 +17,7 @@ from .common import (
     unless_too_large,
 )
 
-_NUMBERS = (
-    "double",
-    "single",
-    "logical",
-    *(f"{u}int{8 << k}" for u in ("", "u") for k in range(4)),
-)
+_ARRAYS = re.compile("double|single|logical|u?int(8|16|32|64)|char")
 _OTHERS = {"struct": STRUCT, "cell": Unreadable("a cell array")}
 
 
@@ -46,7 +42,7 @@ def read_mat73(file: BinaryIO, wanted: Wanted) -> Variables:
             usual = "struct" if is_group else "cell" if node.dtype.hasobject else "double"
             kind = node.attrs.get("MATLAB_class", usual)
             kind = kind.decode() if isinstance(kind, bytes) else kind
-            if kind not in (*_NUMBERS, "char"):
+            if not _ARRAYS.fullmatch(str(kind)):
                 found[name] = _OTHERS.get(kind, MATLAB_OBJECT)
                 if kind == "struct" and is_group and node not in opened:
                     visit(node, f"{name}.")

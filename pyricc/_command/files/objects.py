@@ -17,7 +17,7 @@ import numpy as np
 
 _DEEPEST = 8
 # Seconds to start, and for each byte of the file.
-_PATIENCE = 60, 1e-6
+_TIMEOUT = 60, 1e-6
 
 
 def read_models(path: Path) -> dict[str, Any]:
@@ -28,7 +28,7 @@ def read_models(path: Path) -> dict[str, Any]:
             "reading MATLAB's objects needs the package mat-io (pyricc's extra mat, on Python 3.11 "
             "or later); install that, or save the matrices of ssdata(sys)"
         )
-    seconds = _PATIENCE[0] + _PATIENCE[1] * path.stat().st_size
+    seconds = _TIMEOUT[0] + _TIMEOUT[1] * path.stat().st_size
     try:
         command = [sys.executable, "-P", __file__, str(path.absolute())]
         done = subprocess.run(command, capture_output=True, timeout=seconds, check=True)

@@ -47,9 +47,8 @@ class Problem(NamedTuple):
         """Of a stack."""
         stack = self.matrices["A"].shape[:-2]
         others = {k: M[index] if M.shape[:-2] == stack else M for k, M in self.others.items()}
-        return self._replace(
-            matrices={k: M[index] for k, M in self.matrices.items()}, others=others
-        )
+        matrices = {k: M[index] for k, M in self.matrices.items()}
+        return self._replace(matrices=matrices, others=others)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -137,14 +136,8 @@ def _take_others(choice: Choice, C: Any) -> dict[str, Any]:
             if role in choice.wishes.use:
                 raise
             continue
-        if value is None or not value.size or (role == "D" and "C" not in found):
-            continue
-        value = arrays.in_double(value.toarray() if scipy.sparse.issparse(value) else value)
-        columns = choice.sizes["m" if role == "D" else "n"]
-        if role == "D" and value.ndim == 0:
-            value = np.full((found["C"].shape[-2], columns), value)
-        if value.ndim > 1 or (columns and value.size % columns == 0):
-            found[role] = value if value.ndim > 1 else value.reshape(-1, columns)
+        if value is not None and value.size and (role == "C" or "C" in found):
+            found[role] = arrays.in_double(value)
     return found
 
 

@@ -116,13 +116,10 @@ def matrix_in(rows: list[Row], if_empty: str, expects_commas: bool = False) -> A
     titles = heading + [""] * width
     is_index = titles[start] == "" != titles[end - 1] and _counts([*columns[start]])
     # Labels stand in the first column, or else under a title.
-    kept = [
-        k
-        for k in range(start, end)
-        if not (
-            (k == start and is_index) or ((k == start or titles[k]) and _are_labels(columns[k]))
-        )
-    ] or [start]
+    dropped = [
+        k for k in range(start, end) if (k == start or titles[k]) and _are_labels(columns[k])
+    ]
+    kept = [k for k in range(start + is_index, end) if k not in dropped] or [start]
     skipped = [row.place for row in around]
     skipped += [
         f"column {k + 1}" for k in range(start, width) if k not in kept and (k < end or titles[k])
@@ -136,9 +133,8 @@ def matrix_in(rows: list[Row], if_empty: str, expects_commas: bool = False) -> A
         are_dates = len(cells) > 1 and all(_DATE.fullmatch(str(cell)) for cell in cells)
         for cell in cells if fills and (are_dates or any(map(_is_number, cells))) else ():
             _number(cell, has_commas, row)
-    table = np.array([[_number(cell, has_commas, row) for cell in row.cells] for row in rows]).view(
-        Table
-    )
+    numbers = [[_number(cell, has_commas, row) for cell in row.cells] for row in rows]
+    table = np.array(numbers).view(Table)
     table.skipped = tuple(skipped)
     table.has_inner_labels = kept[0] == start and len(kept) < end - start
     return table

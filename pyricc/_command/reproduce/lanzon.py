@@ -76,11 +76,8 @@ def _example_3(sheet: Sheet, example: dict[str, Any]) -> None:
 
 
 def _example_4(sheet: Sheet, example: dict[str, Any]) -> None:
-    game, printed, corrected = (
-        Game(**arrays(example["data"])),
-        example["printed"],
-        example["corrected"],
-    )
+    game, printed = Game(**arrays(example["data"])), example["printed"]
+    corrected = example["corrected"]
     first = game.A, game.B2, game.C.T @ game.C
     P1 = care(*first, refine=False).X
     sheet.values("P1", printed["P1"], P1, _DECIMALS, refined=care(*first).X)
@@ -113,11 +110,8 @@ def _example_5(sheet: Sheet, example: dict[str, Any]) -> None:
     for number, rival in enumerate(example["rivals"], 1):
         X, steps = np.array(rival["start"], float), 0
         while game.rho(X) >= printed["tol"] and steps < 50:
-            loop = (
-                game.closed_loop(X)
-                if rival["method"] == "newton"
-                else game.A - game.B2 @ game.B2.T @ X
-            )
+            is_newton = rival["method"] == "newton"
+            loop = game.closed_loop(X) if is_newton else game.A - game.B2 @ game.B2.T @ X
             X, steps = X + lyap(loop.T, game.residual(X)), steps + 1
         runs.append((f"run {number}, {rival['method'].title()}: ", rival, steps, X))
     for label, entry, steps, X in runs:
