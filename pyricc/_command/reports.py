@@ -56,9 +56,10 @@ def run_reproduce(options: argparse.Namespace) -> Exit:
 
 
 def run_compare(options: argparse.Namespace) -> Exit:
-    run = Run(Gate(options.strict, positive_tol(options.tol)), options.all, progress=True)
-    given = options.folder, options.discrete, options.recorded, wishes_in(options)
-    rows = run.compared(*given, options.save, options.against)
+    gate = Gate(options.strict, positive_tol(options.tol))
+    wishes = wishes_in(options)._replace(for_many=True)
+    run = Run(gate, options.discrete, wishes, options.all, progress=True)
+    rows = run.compared(options.folder, options.recorded, options.save, options.against)
     behind = list(dict.fromkeys(row.problem for row in rows if row.note == AHEAD))
     if options.json:
         _print_json(rows)

@@ -8,9 +8,9 @@ import numpy as np
 
 from .._docstrings import documented, twin_of
 from .._errors import WARNING_LEVEL
-from .._inputs.arrays import Matrix
+from .._inputs.arrays import Matrix, without_zero
 from .._inputs.options import Options, Predicate, checked_options
-from .._inputs.request import NAMES, RICCATI, request_for, without_zero_cross_term
+from .._inputs.request import NAMES, RICCATI, request_for
 from .._inputs.signatures import LazyArgumentError
 from .._inputs.solvers import Solver
 from .._results import records
@@ -156,8 +156,8 @@ def solve(
     offsets: tuple[int, ...] = (),
 ) -> Solution:
     """The values are in the order of NAMES. `offsets` is the place of a stack in a larger one."""
-    if values[4] is not None:
-        values = without_zero_cross_term(values)
+    if values[4] is not None and without_zero(values[4]) is None:
+        values = (*values[:4], None, *values[5:])
     try:
         if options.select is not None:
             request = request_for(discrete, values, options, solver.signature)

@@ -232,14 +232,8 @@ def request_for(
     signature: Signature = RICCATI,
 ) -> Request:
     """The values are in the order of NAMES."""
-    plan, packed = signature.pack(without_zero_cross_term(values))
+    plan, packed = signature.pack((*values[:4], arrays.without_zero(values[4]), *values[5:]))
     return Request(fields_for(plan, discrete, options), packed, plan.stack)
-
-
-def without_zero_cross_term(values: tuple[Matrix, ...]) -> tuple[Matrix, ...]:
-    if values[4] is None or arrays.without_zero(values[4]) is not None:
-        return values
-    return (*values[:4], None, *values[5:])
 
 
 def plant_request(discrete: bool, A: Matrix, B: Matrix = None, E: Matrix = None) -> Request:

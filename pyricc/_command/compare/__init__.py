@@ -91,8 +91,8 @@ def compare(
     >>> all(row.ok for row in pyricc.compare(recorded=True))
     True
     """
-    run = Run(Gate(bool(strict), positive_tol(tol)), bool(all), progress)
-    return run.compared(folder, discrete, recorded, Wishes(), save, against)
+    run = Run(Gate(bool(strict), positive_tol(tol)), discrete, Wishes(), bool(all), progress)
+    return run.compared(folder, recorded, save, against)
 
 
 @dataclasses.dataclass
@@ -100,6 +100,8 @@ class Run:
     """`known` has the answers that stand in for slycot, and `entries` gets any to be saved."""
 
     gate: Gate
+    discrete: bool | None
+    wishes: Wishes
     has_all: bool
     progress: bool
     known: dict[str, tuple[str, dict[str, Answer]]] | None = None
@@ -108,16 +110,10 @@ class Run:
     shapes: set[tuple[int, ...]] = dataclasses.field(default_factory=set)
 
     def compared(
-        self,
-        folder: Place,
-        discrete: bool | None,
-        recorded: bool,
-        wishes: Wishes,
-        save: Place,
-        against: Place,
+        self, folder: Place, recorded: bool, save: Place, against: Place
     ) -> list[Comparison]:
         recorded = recorded or importlib.util.find_spec("slycot") is None
-        survey = None if folder is None else Survey(Path(folder), wishes._replace(for_many=True))
+        survey = None if folder is None else Survey(Path(folder), self.wishes)
         if save is not None:
             if recorded or against is not None:
                 raise InputError("saving needs slycot's own answers, not recorded or saved ones")
@@ -130,7 +126,7 @@ class Run:
                 "a folder needs the package slycot, or answers that were saved with it (--against)"
             )
         if survey:
-            rows = [*self._of_folder(survey, discrete)]
+            rows = [*self._of_folder(survey)]
         else:
             rows = [*self._of_built_in(recorded and against is None)]
         for name in sorted({*(self.known or ())} - {row.problem for row in rows}):
@@ -155,11 +151,11 @@ class Run:
             exact = Answer(np.array(record["problems"][name]["exact"]))
             yield from self._of_dense(name, problem, exact)[0]
 
-    def _of_folder(self, survey: Survey, discrete: bool | None) -> Iterator[Comparison]:
+    def _of_folder(self, survey: Survey) -> Iterator[Comparison]:
         for name in with_progress(sorted(survey.plants), "compare", self.progress):
             plant = survey.plants[name]
             try:
-                yield from self._of_plant(name, plant, discrete, survey.wishes)
+                yield from self._of_plant(name, plant)
             except InputError as error:
                 place = f"{error.path.name}: " if isinstance(error, FileError) else ""
                 yield self._skipped(
@@ -178,15 +174,13 @@ class Run:
     def _skipped(self, name: str, solver: str, why: str, hides_results: bool = True) -> Comparison:
         return Comparison(name, solver, note=why, ok=not (self.gate.strict and hides_results))
 
-    def _of_plant(
-        self, name: str, plant: Plant, discrete: bool | None, wishes: Wishes
-    ) -> list[Comparison]:
-        problem = read_problem(plant.paths, discrete, wishes, with_others=True)
+    def _of_plant(self, name: str, plant: Plant) -> list[Comparison]:
+        problem = read_problem(plant.paths, self.discrete, self.wishes, with_others=True)
         *leading, n, m = problem.matrices["B"].shape
         stack = tuple(leading)
         self.shapes |= {(n, n), (m, n), (m * n,)}
         results, unfit = [], []
-        stored = _results_of(problem, plant, wishes)
+        stored = _results_of(problem, plant, self.wishes)
         for each in stored:
             is_meant = each.is_sure or problem.names["A"].rpartition(".")[2] == "a"
             try:
@@ -274,7 +268,7 @@ def _results_of(problem: Problem, plant: Plant, wishes: Wishes) -> list[Stored]:
     stored = [each for each in plant.stored if each.name not in problem.names.values()]
     for name, reason in problem.unused:
         if reason == OF_LQR and name[-1] in "Ss":
-            value = read_files(plant.paths, wishes.wants, wishes.separator, wishes.named)[name]
+            value = read_files(plant.paths, wishes)[name]
             stored.append(Stored("X", name, listing([path.name for path in plant.paths]), value))
     return stored
 

@@ -160,9 +160,8 @@ class Survey:
 
     def _variables(self, path: Path, name: Name) -> Variables | None:
         """None if the file is skipped."""
-        wishes = self.wishes
         try:
-            return read_files([path], wishes.wants, wishes.separator, wishes.named, name.matrix)
+            return read_files([path], self.wishes, name.matrix)
         except InputError as error:
             suffix, is_named = path.suffix.lower(), "*" in name.pattern
             is_prose = _is_prose(path, error)

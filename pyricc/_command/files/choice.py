@@ -12,11 +12,11 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from ..._errors import InputError, listing
 from ..._inputs import arrays
 from .common import STRUCT, Readings, Table, Unreadable, Variables
-from .formats import are_equal
 
 # The names of each role, the more trusted first, and the letters of its rows and columns.
 ROLES = {
@@ -51,10 +51,6 @@ class Wishes(NamedTuple):
     ignore: tuple[str, ...] = ()
     separator: str | None = None
     for_many: bool = False
-
-    @property
-    def named(self) -> list[str]:
-        return [*self.use.values(), *self.ignore]
 
     def wants(self, name: str) -> bool:
         return name.rpartition(".")[2].lower() in _SPELLINGS or name in self.use.values()
@@ -359,6 +355,13 @@ class Choice:
 def _only(variables: Variables) -> str:
     names = [name for name in variables if not _place(name)]
     return f", only {listing(names, 8)}" if names else ""
+
+
+def are_equal(first: Any, second: Any) -> bool:
+    if any(map(scipy.sparse.issparse, (first, second))):
+        shapes = [getattr(value, "shape", None) for value in (first, second)]
+        return shapes[0] == shapes[1] and not (first != second).sum()
+    return isinstance(first, np.ndarray) and np.array_equal(first, np.asarray(second, object))
 
 
 def as_number(text: str) -> Any:

@@ -3,15 +3,16 @@
 import re
 import warnings
 import zipfile
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 import scipy.sparse
 
 from ..._errors import InputError
 from ..._fortran.limits import require_room
+from .choice import Wishes, are_equal
 from .common import MATLAB_OBJECT, STRUCT, Unreadable, Variables, Wanted, decoded, truncated
 from .hdf5 import read_mat73
 from .json_text import read_json
@@ -48,22 +49,16 @@ class FileError(InputError):
         self.path = path
 
 
-def read_files(
-    paths: Sequence[Path],
-    wanted: Wanted,
-    separator: str | None,
-    named: Collection[str] = (),
-    own_name: str = "",
-) -> Variables:
+def read_files(paths: Sequence[Path], wishes: Wishes, own_name: str = "") -> Variables:
     """A stack comes back with its matrices in the last two dimensions. MATLAB's objects are opened
-    if they are `named`, or if there is no other model. A lone matrix is called `own_name`, or else
-    after its file."""
+    if an option names them, or if there is no other model. A lone matrix is called `own_name`, or
+    else after its file."""
     found: Variables = {}
     homes: dict[str, Path] = {}
-    dialect = Dialect(separator)
+    dialect, named = Dialect(wishes.separator), [*wishes.use.values(), *wishes.ignore]
     for path, called in variable_names(paths, named).items():
         try:
-            variables = _read(path, own_name or called, wanted, dialect)
+            variables = _read(path, own_name or called, wishes.wants, dialect)
         except InputError as error:
             raise FileError(str(error), path) from None
         for name, value in variables.items():
@@ -98,13 +93,6 @@ def _opened(path: Path, names: list[str]) -> Variables:
         elif (owner := name.rpartition(".")[0]) in names:
             found |= {owner: STRUCT, name: value}
     return found
-
-
-def are_equal(first: Any, second: Any) -> bool:
-    if any(map(scipy.sparse.issparse, (first, second))):
-        shapes = [getattr(value, "shape", None) for value in (first, second)]
-        return shapes[0] == shapes[1] and not (first != second).sum()
-    return isinstance(first, np.ndarray) and np.array_equal(first, np.asarray(second, object))
 
 
 def _read(path: Path, name: str, wanted: Wanted, dialect: Dialect) -> Variables:

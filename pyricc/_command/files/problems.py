@@ -66,7 +66,7 @@ def read_problem(
     must_be_dense: bool = False,
 ) -> Problem:
     """Any fault of the files is an InputError. Its message does not name them."""
-    choice = Choice(read_files(paths, wishes.wants, wishes.separator, wishes.named), wishes)
+    choice = Choice(read_files(paths, wishes), wishes)
     given = {role: choice.taken[role].value for role in "AB"}
     C = _take_weights(choice, given)
     discrete = _is_discrete(choice) if discrete is None else discrete

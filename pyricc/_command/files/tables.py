@@ -102,9 +102,9 @@ def matrix_in(rows: list[Row], if_empty: str, expects_commas: bool = False) -> A
     last = max(k for k, row in enumerate(rows) if not _is_prose(row.cells))
     heading, rows = rows[first - 1].cells if first else [], rows[first : last + 1]
     heading_of_numbers = None
-    if len(rows) > 1 and rows[0].cells[0] == "" and _counts(rows[0].cells[1:]):
-        labels = [row.cells[0] for row in rows[1:]]
-        if _counts(labels) or _are_labels(labels):
+    if len(rows) > 1 and rows[0].cells[0] == "" and _is_numbering(rows[0].cells[1:]):
+        first_column = [row.cells[0] for row in rows[1:]]
+        if _is_numbering(first_column) or _are_labels(first_column):
             heading = heading_of_numbers = rows[0].cells
             rows = rows[1:]
     places = {row.place for row in rows}
@@ -114,12 +114,10 @@ def matrix_in(rows: list[Row], if_empty: str, expects_commas: bool = False) -> A
     filled = [k for k, cells in enumerate(columns) if any(cell != "" for cell in cells)]
     start, end = filled[0], filled[-1] + 1
     titles = heading + [""] * width
-    is_index = titles[start] == "" != titles[end - 1] and _counts([*columns[start]])
+    is_index = titles[start] == "" != titles[end - 1] and _is_numbering([*columns[start]])
     # Labels stand in the first column, or else under a title.
-    dropped = [
-        k for k in range(start, end) if (k == start or titles[k]) and _are_labels(columns[k])
-    ]
-    kept = [k for k in range(start + is_index, end) if k not in dropped] or [start]
+    labels = [k for k in range(start, end) if (k == start or titles[k]) and _are_labels(columns[k])]
+    kept = [k for k in range(start + is_index, end) if k not in labels] or [start]
     skipped = [row.place for row in around]
     skipped += [
         f"column {k + 1}" for k in range(start, width) if k not in kept and (k < end or titles[k])
@@ -188,7 +186,7 @@ def _is_prose(cells: list[Any]) -> bool:
     return (2 if _is_word(filled[0]) else 4) * numbers < len(filled)
 
 
-def _counts(cells: list[Any]) -> bool:
+def _is_numbering(cells: list[Any]) -> bool:
     """Whether they are 0, 1, 2 or 1, 2, 3, as pandas and R number rows and columns."""
     written = [f"{cell:g}" if isinstance(cell, float) else cell for cell in cells]
     return any(written == [str(k + start) for k in range(len(cells))] for start in (0, 1))
