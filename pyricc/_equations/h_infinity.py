@@ -22,6 +22,7 @@ from .._results.verdicts import judge
 from .._vocabulary import RiccatiHeader
 
 _CALLER = Caller(wording=GAME, marginal="")
+# A factor on B1 that makes gamma just a little larger.
 _WEAKER = 1 - 2.0**-20
 _SIGNATURE = Signature(
     Slot("A", "nn"),

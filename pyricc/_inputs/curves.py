@@ -144,18 +144,18 @@ def fitted(function: Callable[[float], Array], times: Array, tol: float) -> tupl
         first, last, degree = pending.popleft()
         at = [*(first + (last - first) * points(degree)[:-1]).tolist(), float(last)]
         values, share = np.array([value(t) for t in at]), (last - first) / span
-        remoteness = max(abs(first), abs(last)) / (last - first)
-        # The rounding of the times blurs the points of a piece that is only their last digits.
-        is_blurred = remoteness * _EPS > 1e-4
-        values = values if is_blurred else _at_exact_points(values, at)
-        tail, middle = _tails(values, remoteness)
+        distance = max(abs(first), abs(last)) / (last - first)
+        # The piece is so short that its points differ only in their last digits.
+        is_tiny = distance * _EPS > 1e-4
+        values = values if is_tiny else _at_exact_points(values, at)
+        tail, middle = _tails(values, distance)
         if tail <= tol:
-            tail = max(tail, _error_between(value, values, at, remoteness) / 100)
+            tail = max(tail, _error_between(value, values, at, distance) / 100)
         has_times = _between(times, first, last).size > 0
-        is_narrow = not has_times and (share * tail <= tol / 100 or is_blurred)
+        is_narrow = not has_times and (share * tail <= tol / 100 or is_tiny)
         if tail <= tol or is_narrow or len(done) + len(pending) > _MOST_PIECES + 2 * len(times):
             # A polynomial through a jump would overshoot, and might make R indefinite.
-            values = values[[0, -1]] if is_blurred or (is_narrow and tail > 0.01) else values
+            values = values[[0, -1]] if is_tiny or (is_narrow and tail > 0.01) else values
             done[first] = Curve(points(1), len(values) - 1, values).on(points(1), DEGREE).values
             # What is left out goes on falling as the coefficients have since the middle.
             error += share * tail * (tail / middle if 0 < tail < middle else 1) ** (4 / degree)
@@ -174,7 +174,7 @@ def fitted(function: Callable[[float], Array], times: Array, tol: float) -> tupl
 
 
 def _at_exact_points(values: Array, at: list[float]) -> Array:
-    """The times `at` are Chebyshev's points but for rounding, which is much on a clock that is far
+    """The times `at` are Chebyshev's points but for rounding, which matters for times that are far
     from zero. Only differences are interpolated, so that a constant entry stays as it is."""
     places = (np.array(at) - at[0]) / (at[-1] - at[0])
     basis = lagrange(places, points(len(at) - 1))
@@ -187,26 +187,26 @@ def _coefficients(degree: int) -> Array:
     return np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * points(degree) - 1, degree))
 
 
-def _tails(values: Array, remoteness: float) -> tuple[float, float]:
+def _tails(values: Array, distance: float) -> tuple[float, float]:
     """The last Chebyshev coefficients and those halfway, relative to the entry that has converged
     least. What rounding explains does not count: that of a larger entry, and that of a time whose
-    size is `remoteness` lengths of the piece."""
+    `distance` from zero is so many lengths of the piece."""
     flat, degree = values.reshape(len(values), -1), len(values) - 1
     sizes, terms = abs(flat).max(axis=0), abs(_coefficients(degree) @ flat)
     tail, middle = terms[-2:].max(axis=0), terms[degree // 2 - 1 : degree // 2 + 1].max(axis=0)
-    noise = _EPS * (20 * sizes.max(initial=0) + 4 * remoteness * terms[1:].sum(axis=0))
+    noise = _EPS * (20 * sizes.max(initial=0) + 4 * distance * terms[1:].sum(axis=0))
     counts = (sizes > 0) & ((tail > noise) | (tail < middle / 100))
     return tuple((M[counts] / sizes[counts]).max(initial=0) for M in (tail, middle))
 
 
-def _error_between(value: _Samples, values: Array, at: list[float], remoteness: float) -> float:
+def _error_between(value: _Samples, values: Array, at: list[float], distance: float) -> float:
     """How far the polynomial is off at the other times in its piece, in its worst entry."""
     if not (others := value.others(at)) or not values.size:
         return 0.0
     true = np.array([value(t) for t in others])
     fit = Curve(np.array([at[0], at[-1]]), len(values) - 1, values).at(np.array(others))
     gaps, sizes = abs(fit - true).max(axis=0), abs(np.vstack([true, values])).max(axis=0)
-    counts = gaps > 100 * _EPS * sizes.max() * remoteness
+    counts = gaps > 100 * _EPS * sizes.max() * distance
     return float((gaps[counts] / sizes[counts]).max(initial=0))
 
 

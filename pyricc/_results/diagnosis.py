@@ -301,7 +301,7 @@ def _not_unique(relation: str, *modes: complex) -> Exception:
 
 
 def _why_no_periodic_flow(request: Request) -> Exception:
-    """The maps of an integration prove nothing. But with constant data a unique periodic solution
+    """A numerical integration proves nothing. But with constant data a unique periodic solution
     is constant, so what rules out the algebraic equation's rules it out too."""
     data, is_linear = request.matrices(), request.fields.equation == Equation.CYCLIC_LYAPUNOV
     if all((data[name] == data[name][0]).all() for name in ("A" if is_linear else "ABQRS")):
@@ -342,7 +342,7 @@ def _why_it_ends(request: Request, status: int, when: float) -> Exception:
             f"rounding keeps R + B'XB from being definite {where}, in every precision that was "
             "tried. Raise R, or give every unstable mode a cost in Q or the terminal weight"
         )
-    return _breakdown(status, "R + B'XB", where, when, step=int(when) if has_steps else None)
+    return _ends_at(status, "R + B'XB", where, when, step=int(when) if has_steps else None)
 
 
 def _has_idle_input(request: Request, step: int) -> bool:
@@ -363,10 +363,10 @@ def _why_a_sweep_ends(status: int, when: float) -> Exception:
             f"the solution changes so fast {where}, or is so sensitive, that the steps to the "
             "next of the times would be too many. If it only oscillates, give more times"
         )
-    return _breakdown(status, "R", where, when, time=float(when))
+    return _ends_at(status, "R", where, when, time=float(when))
 
 
-def _breakdown(status: int, weight: str, where: str, when: float, **attributes: Any) -> Exception:
+def _ends_at(status: int, weight: str, where: str, when: float, **attributes: Any) -> Exception:
     """`weight` names the matrix that has to be positive definite."""
     cause = "not_finite"
     message = f"{_ENDS.get(status)} {where}; shorten the horizon, or change the weights"

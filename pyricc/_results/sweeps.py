@@ -26,6 +26,7 @@ AFFINE = Signature(*_QUADRATIC, *_LINEAR, Slot("terminal_q", "n", Default.ZERO),
 _BY_COUNT = {len(signature.slots): signature for signature in (PERIODIC, PLAIN, AFFINE)}
 _R_LINEAR = [slot.name for slot in AFFINE.slots].index("r")
 
+# The largest tolerance with which transition matrices are tried.
 _COARSEST = 1e-4
 
 
