@@ -63,7 +63,9 @@ def estim(sys: System, L: Matrix, sensors: Indices = None, known: Indices = None
     ([[-7.0]], [[2.0], [1.0]])
     """
     model = read_states(sys)
-    model = part_of(model, _sensors(model, sensors), indices("known", known, model.B.shape[1], []))
+    model = part_of(
+        model, measured_outputs(model, sensors), indices("known", known, model.B.shape[1], [])
+    )
     return model_like(
         sys, estimator(model, _gain("L", L, model.C.T.shape, "states", "measured outputs"))
     )
@@ -127,7 +129,7 @@ def reg(
     own = indices("controls", controls, inputs, np.setdiff1d(np.arange(inputs), others))
     if np.intersect1d(own, others).size:
         raise InputError("known and controls must not have an input in common")
-    model = part_of(model, _sensors(model, sensors), np.concatenate([own, others]))
+    model = part_of(model, measured_outputs(model, sensors), np.concatenate([own, others]))
     L = _gain("L", L, model.C.T.shape, "states", "measured outputs")
     K = _gain("K", K, (len(own), len(model.A)), "controls", "states")
     return model_like(sys, controller(estimator(model, L), K, np.arange(len(own))))
@@ -227,11 +229,9 @@ def lqgtrack(
     >>> pyricc.lqgtrack(kest, [[2, -1]])[1].tolist()
     [[0.0, 3.0], [1.0, -1.0]]
     """
-    if not isinstance(dof, str):
-        if not (controls is None or isinstance(controls, str)):
-            raise InputError(f'dof must be "1dof" or "2dof", not {dof!r}')
+    if not isinstance(dof, str) and isinstance(controls, str | None):
         return lqgtrack(kest, K, controls or "2dof", dof)
-    if dof.lower() not in ("1dof", "2dof"):
+    if not isinstance(dof, str) or dof.lower() not in ("1dof", "2dof"):
         raise InputError(f'dof must be "1dof" or "2dof", not {dof!r}')
     return _from_estimator(kest, K, controls, dof.lower())
 
@@ -336,7 +336,7 @@ def _from_estimator(kest: System, K: Matrix, controls: Any, dof: str) -> System:
     return model_like(kest, controller(model, K[:, :n], own, K[:, n:], dof))
 
 
-def _sensors(model: Model, sensors: Any) -> Array:
+def measured_outputs(model: Model, sensors: Any) -> Array:
     return indices("sensors", sensors, len(model.C), range(len(model.C)))
 
 

@@ -18,7 +18,7 @@ from .._results.callers import ESTIMATOR, Caller
 from .assembly import controller, estimator
 from .estimators import by_innovation, predictor
 from .integrators import blaming_integrators, with_integrators
-from .regulators import parted, regulator
+from .regulators import regulator
 
 _OPTIONS = ("1dof", "2dof", "current")
 _REGULATOR, _ESTIMATOR = (
@@ -113,7 +113,7 @@ def lqg(
         weight("QXU", "a"), weight("QWV", "b"), weight("QI", "p", Default.ABSENT), known=sizes
     ).matrices(QXU, QWV, QI)
 
-    Q, R, N = parted(QXU, n)
+    Q, R, N = QXU[:n, :n], QXU[n:, n:], QXU[:n, n:]
     dof = "" if QI is None else "1dof" if "1dof" in chosen else "2dof"
     if ignored := sorted(chosen - {dof, "current"}):
         why = (
@@ -129,7 +129,7 @@ def lqg(
     with blaming_integrators(model) if dof else contextlib.nullcontext():
         values = [whole.A, whole.B, Q, R, N, whole.E]
         K, S, _ = regulator(model.discrete, values, marginal, _REGULATOR)
-    Qw, Rv, Nwv = parted(QWV, n)
+    Qw, Rv, Nwv = QWV[:n, :n], QWV[n:, n:], QWV[:n, n:]
     values = [model.A, None, C, Qw, Rv, Nwv, model.E]
     L, P, _ = predictor(model.discrete, values, marginal, _ESTIMATOR._replace(wording=ESTIMATOR))
 

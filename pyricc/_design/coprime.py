@@ -59,18 +59,18 @@ def ncfmr(sys: System, order: int) -> tuple[System, Array]:
     >>> values.round(4).tolist()
     [0.7071]
     """
-    return truncated(sys, left_factors(sys), order)
+    model = explicit_model(sys)
+    return truncated(sys, model.D, left_factors(model), order)
 
 
-def left_factors(sys: System) -> Model:
+def left_factors(model: Model) -> Model:
     """[M N], which is stable and has orthonormal rows at every frequency. It is a Kalman filter's
     way from the outputs and the inputs to its whitened innovations."""
-    model = explicit_model(sys)
     (A, B, C, D), (p, m), n = model[:4], model.D.shape, len(model.A)
     with within_range():
         try:
             values = A, B, C, np.eye(m), np.eye(p), None, None, D
-            found = solved_dual(model.discrete, values, False, CALLER)[:2]
+            found = solved_dual(model.discrete, values, False, CALLER)
         except NoSolutionError as error:
             if not error.modes.size:
                 raise
@@ -94,11 +94,10 @@ def left_factors(sys: System) -> Model:
         return series(observer, static(whitening))
 
 
-def truncated(sys: System, factors: Model, order: Any) -> tuple[System, Array]:
-    """The model of the truncated factors, in the class of `sys`, and their Hankel values."""
+def truncated(sys: System, D: Array, factors: Model, order: Any) -> tuple[System, Array]:
+    """The model of the truncated factors, with the class and D of `sys`, and the Hankel values."""
     found = reduction(factors, order, "truncate")[1]
-    (A, B, C, whitening), step = found.model[:4], factors.step
-    p, D = len(C), explicit_model(sys).D
+    (A, B, C, whitening), p, step = found.model[:4], len(D), factors.step
     names = Names(*(getattr(sys, f"{kind}_labels", ()) for kind in ("input", "output")))
     with within_range():
         C = scipy.linalg.solve_triangular(whitening[:, :p], C, lower=True) if C.size else C

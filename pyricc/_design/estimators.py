@@ -4,40 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple, overload
+from typing import Any, overload
 
 import numpy as np
 
-from .. import _core
 from .._docstrings import documented, twin_of
-from .._errors import (
-    WARNING_LEVEL,
-    InputError,
-    out_of_range,
-    warn_if_inaccurate,
-    within_range,
-)
-from .._fortran.jobs import Job
-from .._inputs.arrays import (
-    Array,
-    Matrix,
-    adjoint,
-    as_array,
-    hermitian,
-    is_default,
-    unembed,
-)
-from .._inputs.request import Request
-from .._inputs.signatures import Default, Signature, Slot, weight
+from .._errors import InputError, within_range
+from .._inputs.arrays import Array, Matrix, adjoint, as_array, hermitian, is_default
 from .._models.reading import explicit, read_states
 from .._models.systems import Model, System, model_like
 from .._results import records
 from .._results.callers import ESTIMATOR, Caller
 from .._results.evidence import is_semidefinite
-from .._vocabulary import Mode
-from .assembly import estimator, indices, part_of
-from .dual_problems import OUT_OF_RANGE, solved_dual, update_job, warn_of_false_noises
-from .forms import Form, takes
+from .assembly import estimator, indices, measured_outputs, part_of
+from .dual_problems import measurement_update, solved_dual, warn_of_indefinite_covariance
+from .forms import Form, takes, weight_signature
 from .holds import Hold, product, scaled, twofold
 from .sampling import sample_time, solved_on_samples
 
@@ -46,7 +27,8 @@ DiscreteEstimator = tuple[Array, Array, Array, Array]
 
 CALLER = Caller(("A", "C", "Q", "R", "N", "E", "G", "x0"), ESTIMATOR)
 _REAL, _conjugate = np.dtype(float), np.conjugate
-LQE, DLQE = Form("lqe", False, "AGC", "ABC"), Form("dlqe", True, "AGC", "ABC")
+LQE, DLQE = Form("lqe", False, "AGC"), Form("dlqe", True, "AGC")
+_NOISES = "noise inputs", "measured outputs"
 
 
 @overload
@@ -152,17 +134,6 @@ def dlqe(*args: Matrix, marginal: bool = False, **named: Matrix) -> DiscreteEsti
     return updater(DLQE.bind(args, named)[1], marginal)
 
 
-class Filter(NamedTuple):
-    """All that `kalman` finds. Mx, Z and My are empty in continuous time."""
-
-    kest: System
-    L: Array
-    P: Array
-    Mx: Array
-    Z: Array
-    My: Array
-
-
 @documented
 def kalman(
     sys: System,
@@ -220,29 +191,37 @@ def kalman(
     >>> L.tolist(), kest.A.tolist()
     ([[3.0]], [[-3.0]])
     """
-    if nargout not in range(1, len(Filter._fields) + 1):
+    if nargout not in range(1, 7):
         raise InputError(f"nargout must be an integer from 1 to 6, not {nargout!r}")
-    found = kalman_filter(sys, Q, R, [N, sensors, known, type], marginal)
-    return tuple(found[: int(nargout)]) if nargout > 1 else found.kest
-
-
-def kalman_filter(system: System, Q: Matrix, R: Matrix, rest: list[Any], marginal: bool) -> Filter:
-    """`rest` is N, sensors, known and type, where the type may take the place of any other."""
-    kinds = [value for value in rest if isinstance(value, str)] + [rest[-1] or "current"]
-    if not isinstance(kinds[0], str) or kinds[0].lower() not in ("current", "delayed"):
-        raise InputError(f'type must be "current" or "delayed", not {kinds[0]!r}')
+    # The type may take the place of any argument after R.
+    rest = N, sensors, known, type
+    kind = next((value for value in rest if isinstance(value, str)), type or "current")
+    if not isinstance(kind, str) or kind.lower() not in ("current", "delayed"):
+        raise InputError(f'type must be "current" or "delayed", not {kind!r}')
     N, sensors, known = (None if isinstance(value, str) else value for value in rest[:3])
-    model = read_states(system)
-    rows = indices("sensors", sensors, len(model.C), range(len(model.C)))
+    model = read_states(sys)
+    rows = measured_outputs(model, sensors)
     if known is None or (is_default("known", known) and is_default("sensors", sensors)):
         columns = _before_the_noises(model, Q)
     else:
         columns = indices("known", known, model.B.shape[1], [])
     noisy = np.setdiff1d(np.arange(model.B.shape[1]), columns)
-    G, H = model.B[:, noisy], model.D[rows][:, noisy]
-    weights = _noise_signature(*H.shape).matrices(Q, R, 0.0 if is_default("N", N) else N)
-    found = _filter(part_of(model, rows, columns), G, H, weights, kinds[0].lower(), marginal)
-    return found._replace(kest=model_like(system, found.kest))
+    G, C, H = model.B[:, noisy], model.C[rows], model.D[rows][:, noisy]
+    Q, R, N = weight_signature("qp", H.T.shape, *_NOISES).matrices(Q, R, N)
+
+    values = [model.A, G, C, Q, R, N if N.any() else None, model.E, H if H.any() else None]
+    request, found = solved_dual(model.discrete, values, marginal, CALLER)
+    L, P = adjoint(records.gains(request, found)), records.solutions(request, found)
+    Mx = Z = My = np.zeros((0, 0))
+    if model.discrete:
+        Mx, Z = measurement_update(request, found)
+        My = C @ Mx
+        if H.any():
+            with within_range():
+                My = My + by_innovation(C, P, request.matrices()["R"], H @ (Q @ adjoint(H) + N))[0]
+    update = np.vstack([My, Mx]) if model.discrete and kind.lower() == "current" else None
+    kest = model_like(sys, estimator(part_of(model, rows, columns), L, update))
+    return (kest, L, P, Mx, Z, My)[: int(nargout)] if nargout > 1 else kest
 
 
 @documented
@@ -320,7 +299,7 @@ def kalmd(
         )
     plant, p = model.twofold()[:, :n], len(C)
     G = plant[:, :, n + len(known) :]
-    Q, R, _ = _noise_signature(p, G.shape[2]).matrices(Q, R, 0.0)
+    Q, R, _ = weight_signature("qp", (G.shape[2], p), *_NOISES).matrices(Q, R, None)
     intensity = product(product(G, twofold(Q)), adjoint(G))
 
     @np.errstate(all="ignore")
@@ -334,9 +313,9 @@ def kalmd(
     unsampled = adjoint(A), adjoint(C), hermitian(intensity[0]), R
     request, found = solved_on_samples(dual, unsampled, step, marginal, CALLER)
     if not (is_semidefinite(Q) and is_semidefinite(R)):
-        warn_of_false_noises(CALLER)
+        warn_of_indefinite_covariance(CALLER)
     L, P = adjoint(records.gains(request, found))[:n], records.solutions(request, found)[:n, :n]
-    M, Z = _updated(request, found, update_job(request.fields))
+    M, Z = measurement_update(request, found)
     M, Z = M[:n], Z[:n, :n]
     held = Hold(step).sampled(plant, np.zeros((2, plant.shape[2], plant.shape[2])))[0][0]
     whole = model._replace(A=held[:, :n], B=held[:, n:], step=step, rest=None)
@@ -354,25 +333,6 @@ def _before_the_noises(model: Model, Q: Matrix) -> Array:
     return np.arange(inputs - noises)
 
 
-def _filter(
-    model: Model, G: Array, H: Array, weights: list[Array], kind: str, marginal: bool
-) -> Filter:
-    """Its `kest` is still a `Model`."""
-    (Q, R, N), C = weights, model.C
-    values = [model.A, G, C, Q, R, N if N.any() else None, model.E, H if H.any() else None]
-    request, found, job = solved_dual(model.discrete, values, marginal, CALLER)
-    L, P = adjoint(records.gains(request, found)), records.solutions(request, found)
-    Mx = Z = My = np.zeros((0, 0))
-    if model.discrete:
-        Mx, Z = _updated(request, found, job)
-        My = C @ Mx
-        if H.any():
-            with within_range():
-                My = My + by_innovation(C, P, request.matrices()["R"], H @ (Q @ adjoint(H) + N))[0]
-    update = np.vstack([My, Mx]) if model.discrete and kind == "current" else None
-    return Filter(estimator(model, L, update), L, P, Mx, Z, My)
-
-
 def by_innovation(C: Array, P: Array, R: Array, *covariances: Array) -> list[Array]:
     """Each times the inverse of the innovation's covariance, CPC' + R."""
     innovation = C @ P @ adjoint(C) + R
@@ -383,35 +343,14 @@ def predictor(
     discrete: bool, values: list[Matrix], marginal: bool, caller: Caller = CALLER
 ) -> Estimator:
     """L, P and the poles, for the values A, G, C, Q, R, N and E."""
-    request, found, _ = solved_dual(discrete, (*values, None), marginal, caller)
+    request, found = solved_dual(discrete, (*values, None), marginal, caller)
     P, poles, K = records.triple(request, found)
     return K.T if K.ndim == 2 and K.dtype is _REAL else adjoint(K), P, _conjugate(poles, poles)
 
 
 def updater(values: list[Matrix], marginal: bool) -> DiscreteEstimator:
-    request, found, job = solved_dual(True, (*values, None), marginal, CALLER)
-    M, Z = _updated(request, found, job)
+    """M, P, Z and the poles of `dlqe`, for the same values."""
+    request, found = solved_dual(True, (*values, None), marginal, CALLER)
+    M, Z = measurement_update(request, found)
     P, poles, _ = records.triple(request, found)
     return M, P, Z, _conjugate(poles, poles)
-
-
-def _updated(request: Request, found: Array, job: Job) -> list[Array]:
-    """M and Z."""
-    fields, packed, stack = request
-    update, largest_error = (job.run if stack else job.run_one)(packed, found)
-    if largest_error > WARNING_LEVEL:
-        if largest_error > 1:
-            raise out_of_range("CPC' + R", OUT_OF_RANGE)
-        warn_if_inaccurate(largest_error, "the gain M")
-    n, p = fields.n, fields.m
-    M, Z = _core.unpack(update, 0, stack, n, p), _core.unpack(update, n * p, stack, n, n)
-    return [unembed(M), unembed(Z)] if fields.embedded else [M, Z]
-
-
-def _noise_signature(outputs: int, noises: int) -> Signature:
-    return Signature(
-        weight("Q", "q"),
-        weight("R", "p", Default.IDENTITY),
-        Slot("N", "qp", scalar=Mode.FILL),
-        known=(("q", noises, "noise inputs"), ("p", outputs, "measured outputs")),
-    )

@@ -1,5 +1,6 @@
-"""The two ways to call a design function: with the plant's matrices, or with a model."""
+"""The arguments of a design function: the plant's matrices or a model, and the weights."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -7,7 +8,9 @@ import numpy as np
 
 from .._errors import CallError, InputError, warn
 from .._inputs.arrays import Matrix, is_default, without_zero
+from .._inputs.signatures import Default, Signature, Slot, weight
 from .._models.systems import System, as_system, is_sampled, is_state_space
+from .._vocabulary import Mode
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -27,14 +30,23 @@ def takes_as(original: _Function) -> Callable[[Callable[..., Any]], _Function]:
     return takes(original.__text_signature__[1:-1])  # type: ignore[attr-defined, return-value]
 
 
+@functools.lru_cache(maxsize=64)
+def weight_signature(letters: str, sizes: tuple[int, ...], *counted: str) -> Signature:
+    """That of Q, R and N, where a model has settled the two sizes of N."""
+    return Signature(
+        weight("Q", letters[0]),
+        weight("R", letters[1], Default.IDENTITY),
+        Slot("N", letters, Default.ZERO, Mode.FILL),
+        known=tuple(zip(letters, sizes, counted, strict=True)),
+    )
+
+
 class Form(NamedTuple):
-    """How a design function is called. `plant` has the names of the matrices that a `sys` stands
-    for, which are its `attributes`."""
+    """How a design function is called. `plant` has its names for the first matrices of a `sys`."""
 
     name: str
     discrete: bool
     plant: str
-    attributes: str
 
     def bind(self, args: tuple[Matrix, ...], named: dict[str, Matrix]) -> tuple[bool, list[Matrix]]:
         """The time domain, and the plant's matrices followed by Q, R, N and a descriptor's E."""
@@ -54,7 +66,7 @@ class Form(NamedTuple):
             discrete = discrete or bool(sampled)
             E = getattr(system, "E", None)
             E = None if is_default("E", E) else E
-            args = (*(getattr(system, letter) for letter in self.attributes), *args[1:])
+            args = (system.A, system.B, system.C)[: len(self.plant)] + args[1:]
         values = [*args, *[None] * (count - len(args)), E]
         if named or not count - 2 <= len(args) <= count:
             rest = list(f"{self.plant}QRN"[len(args) :])

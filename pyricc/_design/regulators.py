@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any, overload
 
 import numpy as np
@@ -10,11 +9,11 @@ from scipy.linalg.lapack import dpotrf
 
 from .._docstrings import documented, twin_of
 from .._equations.riccati import solve
-from .._errors import CallError, InputError, out_of_range, warn
+from .._errors import CallError, InputError, warn
 from .._inputs.arrays import Array, Matrix, adjoint, as_array, hermitian, in_double, split_row
 from .._inputs.options import DEFAULTS, checked_options
 from .._inputs.request import riccati_signature
-from .._inputs.signatures import Default, Signature, Slot, weight
+from .._inputs.signatures import Default, Signature, Slot
 from .._models.reading import explicit, read_states
 from .._models.systems import Model, System
 from .._results.callers import Caller
@@ -23,7 +22,7 @@ from .._results.records import riccati_solver
 from .._results.solution import Solution
 from .._vocabulary import Mode
 from .dual_problems import solved_dual
-from .forms import Form, takes, takes_as
+from .forms import Form, takes, takes_as, weight_signature
 from .holds import twofold
 from .integrators import blaming_integrators, with_integrators
 from .sampling import sample_time, solved_on_samples
@@ -31,7 +30,7 @@ from .sampling import sample_time, solved_on_samples
 Regulator = tuple[Array, Array, Array]
 
 CALLER = Caller(("A", "B", "Q", "R", "N", "E", "G", "x0"))
-LQR, DLQR = Form("lqr", False, "AB", "AB"), Form("dlqr", True, "AB", "AB")
+LQR, DLQR = Form("lqr", False, "AB"), Form("dlqr", True, "AB")
 _SOLVER = riccati_solver(riccati_signature(CALLER.names, stacks=True, lazy=True))
 _HELD = Signature(
     *riccati_signature(CALLER.names).slots[:4],
@@ -126,7 +125,7 @@ def lqi(
     """
     plant = read_states(sys)
     model = with_integrators(plant)
-    Q, R, N = cost(model.B.shape, Q, R, N, "states and integrators")
+    Q, R, N = _cost(model.B.shape, "states and integrators").matrices(Q, R, N)
     with blaming_integrators(plant):
         return regulator(model.discrete, [model.A, model.B, Q, R, N, model.E], marginal)
 
@@ -153,10 +152,10 @@ def lqry(
     [[3.0]]
     """
     model = read_states(sys)
-    Q, R, N = cost(model.D.shape, Q, R, N, "outputs")
+    Q, R, N = _cost(model.D.shape, "outputs").matrices(Q, R, N)
     A, B, C, D, E = (M if M is None else adjoint(M) for M in model[:5])
     values = [A, C, B, Q, R, N if N.any() else None, E, D if model.D.any() else None]
-    solution = Solution(*solved_dual(model.discrete, values, marginal, CALLER)[:2])
+    solution = Solution(*solved_dual(model.discrete, values, marginal, CALLER))
     return _as_regulator(solution, solution._request.matrices()["R"], model.E, CALLER)
 
 
@@ -228,7 +227,7 @@ def _held_regulator(
     matrices: list[Any], step: float, marginal: bool, index: tuple[int, ...] = ()
 ) -> Regulator:
     A, B, Q, R, N, E = matrices
-    n, rates = len(A), twofold(_joined(Q, R, N))
+    n, rates = len(A), twofold(np.block([[Q, N], [adjoint(N), R]]))
     plant = explicit(Model(A, B, A[:0], B[:0], E, 0.0), "sys").twofold()
     unsampled = *np.hsplit(plant[0], [n]), Q, R, N
     found = solved_on_samples(
@@ -284,27 +283,5 @@ def _warn_unless_minimum(solution: Solution, caller: Caller) -> None:
         )
 
 
-def cost(sizes: tuple[int, ...], Q: Matrix, R: Matrix, N: Matrix, weighted: str) -> list[Array]:
-    """Q, R and N for so many of what is `weighted`, and so many inputs."""
-    given = (f"{weighted} of the model", "inputs of the model")
-    signature = _cost_signature(*zip("km", sizes, given, strict=True))
-    Q, R, N = signature.matrices(Q, R, 0.0 if N is None else N)
-    return [Q, R, np.zeros(sizes) if N is None else N]
-
-
-def parted(weights: Array, n: int) -> list[Array]:
-    """Q, R and N of [Q N; N' R], which is Hermitian but for rounding."""
-    if not np.isfinite(weights).all():
-        raise out_of_range("the cost")
-    weights = hermitian(weights)
-    return [weights[:n, :n], weights[n:, n:], weights[:n, n:]]
-
-
-@functools.lru_cache(maxsize=64)
-def _cost_signature(*known: tuple[str, int, str]) -> Signature:
-    cross = Slot("N", "km", Default.ABSENT, Mode.FILL)
-    return Signature(weight("Q", "k"), weight("R", "m", Default.IDENTITY), cross, known=known)
-
-
-def _joined(Q: Array, R: Array, N: Array) -> Array:
-    return np.block([[Q, N], [adjoint(N), R]])
+def _cost(sizes: tuple[int, ...], weighted: str) -> Signature:
+    return weight_signature("km", sizes, f"{weighted} of the model", "inputs of the model")

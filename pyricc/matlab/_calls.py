@@ -50,6 +50,15 @@ def _misused(function: Callable[..., Any], names: Iterable[str]) -> CallError:
     return CallError(f"{function.__name__} {fault}: it takes {inspect.Signature(bare)}")
 
 
+def completed(text: str, known: Iterable[str]) -> str:
+    """The first known word that the text abbreviates, in any case, or else ""."""
+    start = text.lower()
+    for word in known:
+        if start and word.lower().startswith(start):
+            return word
+    return ""
+
+
 def with_option_strings(*known: str) -> Callable[[_Function], _Function]:
     """Lets option strings stand anywhere among the matrices, abbreviated and in any case. The
     function gets all its matrices, None if left out, and then the options spelled out."""
@@ -60,9 +69,8 @@ def with_option_strings(*known: str) -> Callable[[_Function], _Function]:
         required = len(names) - len(function.__defaults__ or ())
 
         def spelled(text: str) -> str:
-            for option in known:
-                if text and option.startswith(text.lower()):
-                    return option
+            if option := completed(text, known):
+                return option
             has = listing([*map(repr, known)], 9)
             raise InputError(f"the option {text!r} is unknown: {function.__name__} has {has}")
 
@@ -136,8 +144,7 @@ def paired_options(name: str, given: tuple[Any, ...], known: Iterable[str]) -> d
         text = given[k]
         if not isinstance(text, str) or k + 1 == len(given):
             raise CallError(f"{name} takes its options as pairs of a name and a value: {has}")
-        fitting = [each for each in known if text and each.lower().startswith(text.lower())]
-        if not fitting:
+        if not (option := completed(text, known)):
             raise CallError(f"{name} has no option {text!r}: it takes {has}")
-        found[fitting[0]] = given[k + 1]
+        found[option] = given[k + 1]
     return found

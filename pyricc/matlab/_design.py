@@ -223,9 +223,8 @@ def kalman(
     >>> pyricc.matlab.kalman(plant, 9, 1, [], [1], [2])[1].tolist()
     [[3.0]]
     """
-    rest = [scalar(N), sensors, known, type]
-    found = estimators.kalman_filter(sys, scalar(Q), scalar(R), rest, marginal)
-    return first(nargout, found)
+    (Q, R, N), count = map(scalar, (Q, R, N)), output_count(nargout, 6)
+    return estimators.kalman(sys, Q, R, N, sensors, known, type, marginal=marginal, nargout=count)
 
 
 @twin_of(compensators.lqg)

@@ -17,7 +17,7 @@ from .._models.conditioning import explicit_model
 from .._models.measures import ALL_STATES, Offset
 from .._models.reading import own_states
 from .._models.systems import System, is_transfer_function, model_like
-from ._calls import first, output_count, paired_options, scalar
+from ._calls import completed, first, output_count, paired_options, scalar
 
 _OFFSET = 1e-8
 _METHODS = "matchdc", "truncate"
@@ -229,8 +229,9 @@ def ncfmr(sys: System, order: Matrix = None, info: Any = None, *, nargout: int =
     """
     if not (isinstance(info, SimpleNamespace) or is_default("info", info)):
         raise InputError(f"info must be that of an earlier call of ncfmr, not {info!r}")
-    orders, factors = _listed(order), coprime.left_factors(sys)
-    found = [coprime.truncated(sys, factors, each) for each in orders]
+    orders, model = _listed(order), explicit_model(sys)
+    factors = coprime.left_factors(model)
+    found = [coprime.truncated(sys, model.D, factors, each) for each in orders]
     info = _info_of(norms.hsvd(factors), GL=model_like(sys, factors))
     return first(nargout, (_as_array_of(found), info))
 
@@ -253,10 +254,9 @@ def _chosen(
         given = paired_options(name, options, _OPTIONS)
         if str(given.get("ErrorBound", "absolute")).lower() != "absolute":
             raise InputError(f'ErrorBound must be "absolute": {name} bounds no relative error')
-        if (chosen := given.get("StateProjection", given.get("StateElimMethod"))) is not None:
-            fitting = (each for each in _METHODS if chosen and each.startswith(str(chosen).lower()))
-            if not (method := next(fitting, "")):
-                raise InputError(f'StateProjection must be "MatchDC" or "Truncate", not {chosen!r}')
+        chosen = given.get("StateProjection", given.get("StateElimMethod"))
+        if chosen is not None and not (method := completed(str(chosen), _METHODS)):
+            raise InputError(f'StateProjection must be "MatchDC" or "Truncate", not {chosen!r}')
         offset = given.get("Offset", offset)
     return method, Offset.of(offset, grows_with_frequency=True)
 
