@@ -304,8 +304,8 @@ def hinfsyn(
     >>> round(gamma, 2)
     0.73
     """
-    design, trial = _controllers.h_infinity(P, _explicit_model(P, "P"), nmeas, ncon)
-    return *design, trial.reciprocal_conditions()
+    design = _controllers.hinfsyn(P, nmeas, ncon)
+    return *design, design._loop.trial.reciprocal_conditions()
 
 
 @_twin_of(_controllers.mixsyn)
@@ -334,8 +334,8 @@ def mixsyn(
     >>> gamma < 1
     True
     """
-    (K, CL, gamma), trial = _controllers.mixed_sensitivity(g, {"w1": w1, "w2": w2, "w3": w3})
-    return K, CL, (gamma, trial.reciprocal_conditions())
+    design = _controllers.h_infinity(_weights.weighted_plant(g, {"w1": w1, "w2": w2, "w3": w3}))
+    return design.K, design.CL, (design.gamma, design._loop.trial.reciprocal_conditions())
 
 
 @_twin_of(_controllers.h2syn)

@@ -22,6 +22,7 @@ class Bound:
 
     def __init__(self, plant: Plant) -> None:
         self.plant, self.at_infinity = plant, plant.trial(0.0)
+        self.is_singular = not self.at_infinity.is_met
         self.level, self.reason = 0.0, ""
 
     @functools.cached_property
@@ -35,27 +36,25 @@ class Bound:
 
     def regularity(self) -> int:
         """How many of the plant, its control and its estimation the solver finds regular."""
-        return sum(
-            map(int, [self.at_infinity.is_met, *(is_regular for _, is_regular in self.sides)])
-        )
+        return (not self.is_singular) + sum(int(is_regular) for _, is_regular in self.sides)
 
     def on_h2_norm(self) -> float:
-        if self.at_infinity.is_met:
+        if not self.is_singular:
             return self.at_infinity.cost
-        return max((side.trial(0.0, True).cost for side, _ in self._refuting_plants()), default=0.0)
+        return max((side.trial(0.0, True).cost for side in self._refuting_plants()), default=0.0)
 
     def raise_below(self, feasible: float, width: float) -> float:
         """To the highest level that can be refuted, within that share."""
         self.refutes(0.0)
-        for plant, is_one_sided in self._refuting_plants():
+        for plant in self._refuting_plants():
             least = max(self.level, _LOWEST * feasible)
-            if (low := bisect(plant, least, feasible, width / 2, is_one_sided)[0]) > least:
-                self.raise_to(plant, low, width, is_one_sided)
+            if (low := bisect(plant, least, feasible, width / 2, self.is_singular)[0]) > least:
+                self.raise_to(plant, low, width)
         return self.level
 
-    def raise_to(self, plant: Plant, level: float, width: float, one_sided: bool = False) -> None:
+    def raise_to(self, plant: Plant, level: float, width: float) -> None:
         """Or nearly, since a failure right at the edge is hard to prove."""
-        while not self._is_refuted(plant, level, one_sided) and width < 10:
+        while not self._is_refuted(plant, level) and width < 10:
             level, width = level / (1 + width), 3 * width
 
     def refutes(self, level: float) -> bool:
@@ -64,16 +63,16 @@ class Bound:
             self.level = passed
             self.reason = f"D11 alone passes a gain of {passed:.6g}, which no controller can cancel"
         plants = self._refuting_plants()
-        return self.level >= level or any(self._is_refuted(p, level, one) for p, one in plants)
+        return self.level >= level or any(self._is_refuted(plant, level) for plant in plants)
 
-    def _refuting_plants(self) -> list[tuple[Plant, bool]]:
-        """The plants whose trials count, and whether those are one-sided."""
-        if self.at_infinity.is_met:
-            return [(self.plant, False)]
-        return [(side, True) for side, is_regular in self.sides if is_regular]
+    def _refuting_plants(self) -> list[Plant]:
+        """The plants whose trials count. Those for a singular plant are one-sided."""
+        if not self.is_singular:
+            return [self.plant]
+        return [side for side, is_regular in self.sides if is_regular]
 
-    def _is_refuted(self, plant: Plant, level: float, one_sided: bool) -> bool:
-        if level > self.level and (trial := plant.trial(level, one_sided, True)).is_refuted:
+    def _is_refuted(self, plant: Plant, level: float) -> bool:
+        if level > self.level and (trial := plant.trial(level, self.is_singular, True)).is_refuted:
             self.level, self.reason = level, trial.reason(plant is not self.plant)
         return self.level >= level
 

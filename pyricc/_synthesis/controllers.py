@@ -2,34 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._docstrings import documented
 from .._errors import InputError, out_of_range, within_range
 from .._inputs.options import is_real, positive_tol
-from .._models.conditioning import explicit_model
 from .._models.systems import Model, Names, System, model_like
 from .designs import Design, design_of
 from .loops import Loop, rounded_loop, warn_if_fragile
-from .plants import Trial
 from .search import Search
-from .weights import partition, weighted_plant
+from .weights import Generalized, partitioned, weighted_plant
 
 TOL = 1e-3
-
-
-class Levels(NamedTuple):
-    """`gamma` is a level to meet. Without it the search for the least ends at `enough`, and must
-    come to `most`."""
-
-    gamma: Any = None
-    enough: float = 0.0
-    most: float = np.inf
-
-
-LEAST = Levels()
 
 
 @documented
@@ -76,7 +62,7 @@ def hinfsyn(
     >>> round(gamma, 2)
     0.73
     """
-    return h_infinity(P, explicit_model(P, "P"), nmeas, ncon, Levels(gamma), tol)[0]
+    return h_infinity(partitioned(P, nmeas, ncon), tol, gamma)
 
 
 @documented
@@ -119,7 +105,7 @@ def mixsyn(
     >>> gamma < 1
     True
     """
-    return mixed_sensitivity(G, {"W1": W1, "W2": W2, "W3": W3}, Levels(gamma), tol)[0]
+    return h_infinity(weighted_plant(G, {"W1": W1, "W2": W2, "W3": W3}), tol, gamma)
 
 
 @documented
@@ -150,35 +136,26 @@ def h2syn(P: System, nmeas: int | None = None, ncon: int | None = None) -> Desig
     >>> round(pyricc.h2syn(P, 1, 1)[2] ** 2, 9)
     2.0
     """
-    return h_two(P, nmeas, ncon)[0]
-
-
-def h_two(P: System, nmeas: int | None, ncon: int | None) -> tuple[Design, Trial]:
-    model = explicit_model(P, "P")
+    plant = partitioned(P, nmeas, ncon)
     with within_range():
-        search = new_search(model, *partition(P, nmeas, ncon))
+        search = new_search(plant.model, *plant.counts)
         loop = search.least_h2_norm()
-        return _shown(P, model, loop, search.bound.level), loop.trial
+        return _design(plant, loop, search.bound.level)
 
 
 def h_infinity(
-    system: System,
-    model: Model,
-    nmeas: int | None,
-    ncon: int | None,
-    levels: Levels = LEAST,
-    tol: Any = TOL,
-    dt: float | None = None,
-) -> tuple[Design, Trial]:
-    """The results are like `system`, in the sense of `model_like`."""
-    width, gamma = search_width(tol), levels.gamma
+    plant: Generalized, tol: Any = TOL, gamma: Any = None, enough: float = 0.0, most: float = np.inf
+) -> Design:
+    """`gamma` is a level to meet. Without it the search for the least ends at `enough`, and must
+    come to `most`."""
+    width = search_width(tol)
     if not (gamma is None or (is_real(gamma) and 1e-150 < gamma < 1e150)):
         raise InputError(f"gamma must be a positive number or None, not {gamma!r}")
     with within_range():
-        search = new_search(model, *partition(system, nmeas, ncon))
+        search = new_search(plant.model, *plant.counts)
         if gamma is None:
-            loop = search.least_level(width, levels.enough)
-            gamma = levels.most if loop.norm > levels.most else None
+            loop = search.least_level(width, enough)
+            gamma = most if loop.norm > most else None
         loop = search.at_level(float(gamma), width) if gamma else search.checked(loop, width)
 
         def proved() -> float:
@@ -186,17 +163,8 @@ def h_infinity(
                 bound = search.bound.raise_below(loop.norm, width)
             return bound if bound <= loop.norm else 0.0
 
-        is_known = gamma is None and not levels.enough
-        design = _shown(system, model, loop, search.bound.level if is_known else proved, dt)
-    return design, loop.trial
-
-
-def mixed_sensitivity(
-    G: System, weights: dict[str, Any], levels: Levels = LEAST, tol: Any = TOL
-) -> tuple[Design, Trial]:
-    """`weights` has the three by the caller's names."""
-    P, (nmeas, ncon), dt = weighted_plant(G, weights)
-    return h_infinity(G, P, nmeas, ncon, levels, tol, dt)
+        is_known = gamma is None and not enough
+        return _design(plant, loop, search.bound.level if is_known else proved)
 
 
 def search_width(tol: Any) -> float:
@@ -218,9 +186,9 @@ def new_search(model: Model, nmeas: Any, ncon: Any) -> Search:
     return Search(model, int(nmeas), int(ncon))
 
 
-def _shown(system: System, model: Model, loop: Loop, bound: Any, dt: float | None = None) -> Design:
+def _design(plant: Generalized, loop: Loop, bound: Any) -> Design:
     warn_if_fragile(loop)
-    inputs, outputs, _ = model.names
+    system, dt, (inputs, outputs, _) = plant.system, plant.dt, plant.model.names
     errors, disturbances = loop.model.D.shape
     K = loop.K._replace(names=Names(outputs[errors:], inputs[disturbances:]))
     CL = rounded_loop(loop)._replace(names=Names(inputs[:disturbances], outputs[:errors]))

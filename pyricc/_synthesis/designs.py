@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._models import measures
-from .._models.systems import Model, System
+from .._models.systems import System
 from .._results.results import Result
 from .._results.trace import Attempt
-from .._vocabulary import Measure, ModelHeader
+from .._vocabulary import ModelHeader
 from .loops import Loop
 
 
@@ -38,8 +38,8 @@ class Design(tuple[System, System, float], Result):
     """
 
     _bound: float | Callable[[], float]
-    # The loop whose norm is gamma, and which norm that is.
-    _measured: tuple[Model, Measure] | None = None
+    # The loop whose norm is gamma. A design that was stored, or made by a user, has none.
+    _loop: Loop
 
     def __new__(
         cls, parts: tuple[System, System, float], lower_bound: float | Callable[[], float] = 0.0
@@ -69,12 +69,16 @@ class Design(tuple[System, System, float], Result):
         return float(self._bound() if callable(self._bound) else self._bound)
 
     def _errors(self) -> float:
-        if self._measured is None:
+        if not hasattr(self, "_loop"):
             return np.nan
-        return measures.measured(*self._measured)[0].item(ModelHeader.ERROR)
+        return measures.measured(self._loop.model, self._loop.measure)[0].item(ModelHeader.ERROR)
 
     def _trace_of(self, k: int) -> tuple[Attempt, ...]:
-        return measures.attempts(*self._measured) if self._measured else ()
+        return (
+            measures.attempts(self._loop.model, self._loop.measure)
+            if hasattr(self, "_loop")
+            else ()
+        )
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         state = {"error_estimate": self.error_estimate, "trace": self.trace}
@@ -95,5 +99,5 @@ class Design(tuple[System, System, float], Result):
 
 def design_of(loop: Loop, K: System, CL: System, bound: float | Callable[[], float]) -> Design:
     design = Design((K, CL, loop.norm), bound)
-    design._measured = loop.model, loop.measure
+    design._loop = loop
     return design

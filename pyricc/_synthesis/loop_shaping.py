@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,25 +14,14 @@ from .._models.connections import balanced, closed, series, static
 from .._models.norms import peak_gain
 from .._models.systems import Model, Names, System, model_like
 from .._vocabulary import Measure
-from .bounds import Bound
 from .controllers import TOL, new_search, search_width
 from .designs import Design, design_of
 from .loops import warn_if_fragile
 from .plants import Plant
-from .search import Search
-from .weights import Weight, is_given, on_channels, read_loop
+from .weights import Weight, is_given, read_loop
 
 # The most that the terms of XZ may exceed their sum, if that is to keep eight digits.
 _MOST_CANCELLING = 1e7
-
-
-class Shaping(NamedTuple):
-    """The design, with the shaped plant and its controller."""
-
-    design: Design
-    Gs: Model
-    Ks: Model
-    dt: float | None
 
 
 @documented
@@ -94,7 +83,7 @@ def ncfsyn(G: System, W1: Any = None, W2: Any = None, *, tol: float = TOL) -> De
     >>> round(design.lower_bound**2, 9)
     2.0
     """
-    return loop_shaping(G, W1, W2, tol).design
+    return loop_shaping(G, W1, W2, tol)[0]
 
 
 @documented
@@ -138,7 +127,7 @@ def ncfmargin(G: System, K: Any, sign: int = -1) -> tuple[float, float]:
     controller = found["K"].proper
     p, m = plant.D.shape
     if p == m and not len(controller.A):
-        controller = on_channels("K", controller, p)
+        controller = found["K"].on_channels("K", p).proper
     if controller.D.shape != (m, p):
         raise InputError(
             f"K must have {p} inputs and {m} outputs to match G, but it has "
@@ -152,7 +141,8 @@ def ncfmargin(G: System, K: Any, sign: int = -1) -> tuple[float, float]:
     return 1 / norm, frequency
 
 
-def loop_shaping(G: System, W1: Any, W2: Any, tol: Any) -> Shaping:
+def loop_shaping(G: System, W1: Any, W2: Any, tol: Any) -> tuple[Design, Model]:
+    """The design and the shaped plant."""
     width, given = search_width(tol), {"W1": W1, "W2": W2}
     given = {name: W if is_given(name, W) else 1 for name, W in given.items()}
     plant, found, dt = read_loop(G, given, may_be_improper=[*given])
@@ -162,13 +152,17 @@ def loop_shaping(G: System, W1: Any, W2: Any, tol: Any) -> Shaping:
         shaped = _between(before, plant, after, "the shaped plant W2 G W1")
         shaped = shaped._replace(step=plant.step)
         search = new_search(_four_blocks(shaped), *shaped.D.shape)
-        loop = search.near_known_level(_least_gamma(search), width)
+        # A basis in which XZ cancels is exchanged for a triangular one.
+        least = _least_gamma(search.plant) or _least_gamma(
+            Plant.of(triangular(search.model), *shaped.D.shape)
+        )
+        loop = search.near_known_level(least, width)
         K = _between(after, loop.K, before, "the controller W1 Ks W2")
         CL = closed(_four_blocks(plant), K._replace(rest=None))
     warn_if_fragile(loop)
     K = K._replace(names=Names(plant.names.outputs, plant.names.inputs))
     design = design_of(loop, model_like(G, K, dt), model_like(G, CL, dt), search.bound.level)
-    return Shaping(design, shaped, loop.K, dt)
+    return design, shaped
 
 
 def _between(first: Weight, model: Model, last: Weight, what: str) -> Model:
@@ -192,20 +186,13 @@ def _four_blocks(G: Model) -> Model:
     return closed(static(np.vstack([y, u, y, w2 + u])), G)
 
 
-def _least_gamma(search: Search) -> float:
-    """Or 0 if it cannot be had. A basis in which XZ cancels is exchanged for a triangular one."""
-    if least := _by_closed_form(search.bound):
-        return least
-    rebased = Plant.of(triangular(search.model), search.plant.nmeas, search.plant.ncon)
-    return _by_closed_form(Bound(rebased))
-
-
-def _by_closed_form(bound: Bound) -> float:
-    """The state-feedback equations of the four blocks and of their dual are those of X and Z."""
-    trials = [side.trial(0.0, one_sided=True) for side, _ in bound.sides]
+def _least_gamma(plant: Plant) -> float:
+    """By its closed form, or 0 if that fails. The state-feedback equations of the four blocks and
+    of their dual are those of X and Z."""
+    trials = [side.trial(0.0, one_sided=True) for side in (plant, plant.dual())]
     if not all(trial.is_met for trial in trials):
         return 0.0
-    X, Z = (trial.matrix(trial.laws)[: bound.plant.n, : bound.plant.n] for trial in trials)
+    X, Z = (trial.matrix(trial.laws)[plant.x, plant.x] for trial in trials)
     # With Z = FF', the spectral radius of XZ is the norm of F'XF, which rounding moves far less.
     sizes = np.sqrt(abs(Z.diagonal()))[:, None]
     values, vectors = np.linalg.eigh(Z / np.where(sizes * sizes.T > 0, sizes * sizes.T, 1))

@@ -32,12 +32,12 @@ def extra_errors(plant: Plant, is_regular: bool) -> Array:
     # The sizes come from the response, which no choice of the states can change.
     through_states = _gains_through_states(plant)
     errors = through_states[: -plant.nmeas] + abs(whole[z, plant.n :])
-    of_inputs = _lengths(errors)
+    of_inputs = np.linalg.norm(errors, axis=0)
     of_inputs[of_inputs == 0] = of_inputs.max() or 1.0
     effects = of_inputs[-plant.ncon :]
     controls = np.zeros((plant.ncon, whole.shape[1]))
     controls[:, u] = np.diag(effects)
-    direct = np.where(whole[z, u].any(axis=0), _lengths(whole[z, u]), effects)
+    direct = np.where(whole[z, u].any(axis=0), np.linalg.norm(whole[z, u], axis=0), effects)
     unweighted = scipy.linalg.null_space(whole[z, u] / direct, _FREE) * (effects / direct)[:, None]
     free = adjoint(np.linalg.qr(unweighted)[0]) @ controls
     measurements = np.zeros_like(whole[plant.y])
@@ -68,7 +68,3 @@ def _gains_through_states(plant: Plant) -> Array:
     speed = np.exp(np.log(speeds).mean()) if speeds.size else _SAMPLED if plant.discrete else 1.0
     states = np.linalg.solve(speed * (0.3 + 1j) * np.eye(plant.n) - A, B)
     return abs(C @ states) + _FREE * abs(C) @ abs(states)
-
-
-def _lengths(M: Array) -> Array:
-    return np.linalg.norm(M, axis=0)

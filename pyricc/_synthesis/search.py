@@ -41,7 +41,7 @@ class Search:
         self.bound = Bound(self.plant)
         # The new basis separates integrators from the stable poles. Next to a slow pole the parts
         # cancel, and the given basis is the better one.
-        if rebased is not model and not self.bound.at_infinity.is_met:
+        if rebased is not model and self.bound.is_singular:
             self.bound = max(self.bound, Bound(self.given), key=Bound.regularity)
             self.plant = self.bound.plant
         # The lowest level at which the Riccati conditions have held.
@@ -49,7 +49,7 @@ class Search:
         # The highest level at which they have failed for a regular plant, with or without a proof.
         self.unproved = 0.0
         self.has_met_sensitive = False
-        if not self.bound.at_infinity.is_met or rebased is not model:
+        if self.bound.is_singular or rebased is not model:
             require_stabilizable(self.given)
 
     def least_h2_norm(self) -> Loop:
@@ -149,7 +149,7 @@ class Search:
 
     def _regular_plants(self) -> Iterator[Plant]:
         """The given one if it is regular, and then ever smaller regularizations."""
-        if self.bound.at_infinity.is_met:
+        if not self.bound.is_singular:
             yield self.plant
         errors, disturbances = (extra_errors(*side) for side in self.bound.sides)
         if not len(errors) + len(disturbances):

@@ -34,6 +34,16 @@ from .._results.poles import not_stable
 _COUNTS: dict[int, tuple[int, int]] = {}
 
 
+class Generalized(NamedTuple):
+    """A generalized plant with its numbers of measurements and controls. Results take the class of
+    the caller's `system`, and the sample time `dt` if the weights have settled that."""
+
+    system: System
+    model: Model
+    counts: tuple[Any, Any]
+    dt: float | None = None
+
+
 class Weight(NamedTuple):
     """Its proper part, and the twofold coefficients of s, s^2 and so on."""
 
@@ -41,9 +51,18 @@ class Weight(NamedTuple):
     derivatives: Sequence[Array] = ()
 
     def on_channels(self, name: str, channels: int, axis: int = 1) -> Weight:
-        copies = np.eye(channels) if self.proper.D.shape == (1, 1) else 1
-        derivatives = [coefficient * copies for coefficient in self.derivatives]
-        return Weight(on_channels(name, self.proper, channels, axis), derivatives)
+        """A 1x1 weight acts on each. Any other must have so many inputs, or outputs if `axis` is
+        0."""
+        W = self.proper
+        if W.D.shape == (1, 1) and channels > 1:
+            derivatives = [coefficient * np.eye(channels) for coefficient in self.derivatives]
+            return Weight(diagonal(*[W] * channels), derivatives)
+        if W.D.shape[axis] != channels or not W.D.size:
+            kind = ("outputs", "inputs")[axis]
+            raise InputError(
+                f"{name} must be 1x1 or have {channels} {kind}, but it has {W.D.shape[axis]}"
+            )
+        return self
 
     def summed(self) -> Model:
         """Its output, from its input and what the derivatives make of that."""
@@ -96,7 +115,7 @@ def augw(G: System, W1: Any = None, W2: Any = None, W3: Any = None) -> System:
 
 
 def augmented(G: System, weights: dict[str, Any]) -> System:
-    model, counts, dt = weighted_plant(G, weights, must_be_stable=False)
+    _, model, counts, dt = weighted_plant(G, weights, must_be_stable=False)
     P = model_like(G, model, dt)
     D = as_system(P).D
     _COUNTS[id(D)] = counts
@@ -104,12 +123,13 @@ def augmented(G: System, weights: dict[str, Any]) -> System:
     return P
 
 
-def partition(P: System, nmeas: Any, ncon: Any) -> tuple[Any, Any]:
-    """The two counts as they are given, or else as `augw` has made them."""
+def partitioned(P: System, nmeas: Any, ncon: Any) -> Generalized:
+    """With the two counts as they are given, or else as `augw` has made them."""
+    model = explicit_model(P, "P")
     if nmeas is not None or ncon is not None:
-        return nmeas, ncon
+        return Generalized(P, model, (nmeas, ncon))
     if counts := _COUNTS.get(id(getattr(as_system(P), "D", None))):
-        return counts
+        return Generalized(P, model, counts)
     raise InputError(
         "give nmeas and ncon, the numbers of measurements and of controls. They may be left out "
         "only for the very model that augw has returned"
@@ -118,9 +138,8 @@ def partition(P: System, nmeas: Any, ncon: Any) -> tuple[Any, Any]:
 
 def weighted_plant(
     system: System, weights: dict[str, Any], must_be_stable: bool = True
-) -> tuple[Model, tuple[int, int], float | None]:
-    """P, its numbers of measurements and controls, and the `common_dt`. `weights` has the three by
-    the caller's names."""
+) -> Generalized:
+    """`weights` has the three by the caller's names."""
     last = [*weights][-1]
     given = {name: W for name, W in weights.items() if is_given(name, W)}
     G, found, dt = read_loop(system, given, may_be_improper=[last])
@@ -151,7 +170,7 @@ def weighted_plant(
             np.pad(wiring, ((0, 0), (0, q))), [-p - m], np.eye(q, 2 * p + m + q, 2 * p + m), 0
         )
     P = series(closed(static(wiring), G), diagonal(*models.values(), static(np.eye(p))))
-    return P, (p, m), dt
+    return Generalized(system, P, (p, m), dt)
 
 
 def read_loop(
@@ -199,15 +218,3 @@ def _transposed(model: Model) -> Model:
 
 def is_given(name: str, weight: Any) -> bool:
     return is_model(as_system(weight)) or not is_default(name, weight)
-
-
-def on_channels(name: str, W: Model, channels: int, axis: int = 1) -> Model:
-    """A 1x1 weight acts on each. Any other must have so many inputs, or outputs if `axis` is 0."""
-    if W.D.shape == (1, 1):
-        return diagonal(*[W] * channels) if channels > 1 else W
-    if W.D.shape[axis] != channels or not W.D.size:
-        kind = ("outputs", "inputs")[axis]
-        raise InputError(
-            f"{name} must be 1x1 or have {channels} {kind}, but it has {W.D.shape[axis]}"
-        )
-    return W

@@ -11,12 +11,10 @@ from .._docstrings import twin_of
 from .._errors import InputError
 from .._inputs.arrays import Array, Matrix, adjoint, as_array, is_default
 from .._inputs.options import is_real
-from .._models.conditioning import explicit_model
 from .._models.systems import Model, System, as_system, model_like, step_of
 from .._synthesis import controllers, loop_shaping, weights
-from .._synthesis.controllers import Levels
 from .._synthesis.designs import Design
-from .._synthesis.plants import Plant, Trial
+from .._synthesis.plants import Plant
 from ._calls import first, output_count
 
 
@@ -48,8 +46,8 @@ def hinfsyn(
     True
     """
     count, levels = output_count(nargout, 4), _levels(gamTry)
-    found = controllers.h_infinity(P, explicit_model(P, "P"), *_counts(nmeas, ncon), levels, tol)
-    return _outputs(count, *found)
+    plant = weights.partitioned(P, *_counts(nmeas, ncon))
+    return _outputs(count, controllers.h_infinity(plant, tol, *levels))
 
 
 @twin_of(controllers.mixsyn)
@@ -81,8 +79,8 @@ def mixsyn(
     (2, 2)
     """
     count, levels = output_count(nargout, 4), _levels(gamTry)
-    found = controllers.mixed_sensitivity(G, {"W1": W1, "W2": W2, "W3": W3}, levels, tol)
-    return _outputs(count, *found)
+    plant = weights.weighted_plant(G, {"W1": W1, "W2": W2, "W3": W3})
+    return _outputs(count, controllers.h_infinity(plant, tol, *levels))
 
 
 @twin_of(controllers.h2syn)
@@ -105,8 +103,7 @@ def h2syn(P: System, nmeas: int | None = None, ncon: int | None = None, *, nargo
     >>> pyricc.matlab.h2syn(P, 1, 1, nargout=1)[0].tolist()
     [[-2.0]]
     """
-    count = output_count(nargout, 4)
-    return _outputs(count, *controllers.h_two(P, *_counts(nmeas, ncon)))
+    return _outputs(output_count(nargout, 4), controllers.h2syn(P, *_counts(nmeas, ncon)))
 
 
 @twin_of(weights.augw)
@@ -142,12 +139,12 @@ def ncfsyn(
     0.5
     """
     tol = controllers.TOL if is_default("tol", tol) else tol
-    count, found = output_count(nargout, 4), loop_shaping.loop_shaping(G, W1, W2, tol)
+    count, (design, shaped) = output_count(nargout, 4), loop_shaping.loop_shaping(G, W1, W2, tol)
     if count < 4:
-        return _outputs(count, found.design)
-    least = found.design.lower_bound or found.design.gamma
-    Gs, Ks = (model_like(G, model, found.dt) for model in (found.Gs, found.Ks))
-    return *found.design, SimpleNamespace(gopt=least, emax=1 / least, Gs=Gs, Ks=Ks)
+        return _outputs(count, design)
+    least = design.lower_bound or design.gamma
+    Gs, Ks = (model_like(design.K, model) for model in (shaped, design._loop.K))
+    return *design, SimpleNamespace(gopt=least, emax=1 / least, Gs=Gs, Ks=Ks)
 
 
 @twin_of(loop_shaping.ncfmargin)
@@ -176,20 +173,22 @@ def _counts(nmeas: Any, ncon: Any) -> tuple[Any, Any]:
     return nmeas, ncon
 
 
-def _levels(given: Matrix) -> Levels:
+def _levels(given: Matrix) -> list[Any]:
+    """The last arguments of `controllers.h_infinity`."""
     if is_default("gamTry", given):
-        return Levels()
+        return []
     levels = np.ravel(as_array("gamTry", given)).tolist()
     if len(levels) == 1:
-        return Levels(levels[0])
+        return levels
     if len(levels) != 2 or np.iscomplexobj(levels) or not 0 <= levels[0] <= levels[1]:
         raise InputError("gamTry must be a level, or a range [gmin, gmax] with 0 <= gmin <= gmax")
-    return Levels(levels[1] if levels[0] == levels[1] else None, *levels)
+    return [levels[1] if levels[0] == levels[1] else None, *levels]
 
 
-def _outputs(count: int, design: Design, trial: Trial | None = None) -> Any:
-    if trial is None or count < 4:
+def _outputs(count: int, design: Design) -> Any:
+    if count < 4:
         return design if count == 3 else first(count, design)
+    trial = design._loop.trial
     plant, laws = trial.plant, trial.matrix(trial.laws)
     x, dual = plant.x, plant.dual().trial(trial.level, one_sided=True)
     step = step_of(as_system(design.K))
