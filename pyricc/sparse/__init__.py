@@ -13,12 +13,8 @@ from __future__ import annotations
 from .._docstrings import documented as _documented
 from .._docstrings import twin_of as _twin_of
 from .._inputs.arrays import Array, Matrix
-from ._driver import solve as _solve
-from ._equation import read_lyapunov as _read_lyapunov
-from ._equation import read_riccati as _read_riccati
+from . import _driver, _equation, _reduction
 from ._reduction import _ReducedModel
-from ._reduction import truncate as _truncate
-from ._reduction import truncate_factors as _truncate_factors
 from ._results import LowRankSolution
 
 __all__ = ["LowRankSolution", "balred", "care", "dare", "dlyap", "lyap", "ncfmr"]
@@ -90,7 +86,7 @@ def care(
     >>> pyricc.sparse.care(A, first.T, 3**0.5 * first).gain[0, :2].round(9).tolist()
     [1.0, 0.0]
     """
-    return _solve(_read_riccati(False, A, B, C, R, D, E), tol, max_iter, progress)
+    return _driver.solve(_equation.read_riccati(False, A, B, C, R, D, E), tol, max_iter, progress)
 
 
 @_twin_of(care)
@@ -115,7 +111,7 @@ def dare(
     >>> pyricc.sparse.dare(2, 1, 0).gain.round(9).tolist()
     [[1.5]]
     """
-    return _solve(_read_riccati(True, A, B, C, R, D, E), tol, max_iter, progress)
+    return _driver.solve(_equation.read_riccati(True, A, B, C, R, D, E), tol, max_iter, progress)
 
 
 @_twin_of(care)
@@ -140,7 +136,7 @@ def lyap(
     >>> abs(pyricc.sparse.lyap(-2, 4).Z).round(9).tolist()
     [[2.0]]
     """
-    return _solve(_read_lyapunov(False, A, B, E), tol, max_iter, progress)
+    return _driver.solve(_equation.read_lyapunov(False, A, B, E), tol, max_iter, progress)
 
 
 @_twin_of(care)
@@ -165,7 +161,7 @@ def dlyap(
     >>> abs(pyricc.sparse.dlyap(0.6, 4).Z).round(9).tolist()
     [[5.0]]
     """
-    return _solve(_read_lyapunov(True, A, B, E), tol, max_iter, progress)
+    return _driver.solve(_equation.read_lyapunov(True, A, B, E), tol, max_iter, progress)
 
 
 @_twin_of(lyap)
@@ -212,7 +208,7 @@ def balred(
     >>> a.round(6).tolist(), values[:1].round(6).tolist()
     ([[-1.0]], [5000.0])
     """
-    return _truncate(bool(discrete), A, B, C, E, order, tol)
+    return _reduction.truncate(_reduction.read_model(discrete, A, B, C, E, order), order, tol)
 
 
 @_twin_of(balred)
@@ -252,4 +248,5 @@ def ncfmr(
     >>> pyricc.sparse.ncfmr(0, 1, 1, 1)[1].round(4).tolist()
     [0.7071]
     """
-    return _truncate_factors(bool(discrete), A, B, C, E, order, tol)
+    model = _reduction.read_model(discrete, A, B, C, E, order)
+    return _reduction.truncate_factors(model, order, tol)

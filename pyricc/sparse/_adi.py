@@ -55,13 +55,14 @@ class Iteration:
         loop.sketch[:, column] = loop.sums @ loop.probe
         self.probe_shifts, self.probe_size = Shifts(loop, column), np.linalg.norm(loop.probe).item()
 
-    def step_towards(self, goal: float) -> None:
-        """Directions of W that have reached that size need no more columns."""
-        G = self._directions[:, self._sizes >= min(goal / 2, self.size)]
-        self._step(self.shifts.choose(G.shape[1], np.sqrt(self.size / goal)), G)
-
-    def step_with(self, shift: complex) -> None:
-        self._step(shift, self._directions)
+    def step(self, goal: float, shift: complex | None) -> None:
+        """With the given shift, or the best one. Directions of W that have reached the size `goal`
+        need no more columns."""
+        G = self._directions
+        if shift is None:
+            G = G[:, self._sizes >= min(goal / 2, self.size)]
+            shift = self.shifts.choose(G.shape[1], np.sqrt(self.size / goal))
+        self._step(shift, G)
 
     def filter_probe(self) -> None:
         self._step(self.probe_shifts.choose(1, self.probe_size / GONE), self._directions[:, :0])

@@ -122,10 +122,7 @@ class Convergence:
     def _step(self, goal: float, shift: complex | None) -> None:
         main = self.main
         self._columns.append(main.columns)
-        if shift is None:
-            main.step_towards(goal)
-        else:
-            main.step_with(shift)
+        main.step(goal, shift)
         self.history.append(main.size)
         self._report(len(self.history), main.size)
 

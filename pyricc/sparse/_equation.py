@@ -21,6 +21,13 @@ from ._algebraic import Split, folded, split
 _WORK_PER_ENTRY = 40
 # The norm of a residual is found with so many vectors, until a product raises it by this factor.
 _VECTORS, _SETTLED, _MOST_PRODUCTS = 4, 1.02, 12
+# The dense matrices beside A and E. A function takes the first one, the first two, or all.
+_THIN = (
+    Slot("B", "nm"),
+    Slot("C", "pn"),
+    weight("R", "m", Default.IDENTITY),
+    Slot("D", "pm", Default.ZERO, Mode.FILL),
+)
 
 
 class Equation(NamedTuple):
@@ -93,25 +100,37 @@ def squared_norm(thin: Array) -> float:
     return float(np.linalg.eigvalsh(gram).max(initial=0)) if np.isfinite(gram).all() else np.inf
 
 
-def read_model(A: Matrix, B: Matrix, C: Matrix, E: Matrix) -> tuple[Any, Array, Array, Any]:
-    A, E = _read_pencil(A, E)
-    return A, *_read_thin(A, (Slot("B", "nm"), Slot("C", "pn")), (B, C)), E
+def read_matrices(A: Matrix, E: Matrix, *thin: Matrix) -> list[Any]:
+    """Private sparse copies of A and E, and then B, C, R and D as far as they are given."""
+    A = _read_square("A", A)
+    n, given = A.shape[0], [*thin]
+    E = (
+        scipy.sparse.eye_array(n, format="csr")
+        if arrays.is_default("E", E)
+        else _read_square("E", E)
+    )
+    arrays.fitting_shape("E", E.shape, n, n, f"to match the {arrays.describe(A.shape)} A")
+    for k, name in enumerate("BC"[: len(thin)]):
+        if thin[k] is not None:
+            matrix = _one_matrix(name, thin[k])
+            advice = ". X has a thin factor only if there are few inputs and outputs"
+            what = f"solving with the {arrays.describe(matrix.shape)} matrix {name}"
+            require_room(what, _WORK_PER_ENTRY * math.prod(matrix.shape), advice=advice)
+            given[k] = arrays.in_double(matrix)
+    signature = Signature(*_THIN[: len(thin)], known=(("n", n, "rows of A"),))
+    return [A, E, *signature.matrices(*given)]
 
 
 def read_riccati(
     discrete: bool, A: Matrix, B: Matrix, C: Matrix, R: Matrix, D: Matrix, E: Matrix
 ) -> Equation:
-    A, E = _read_pencil(A, E)
-    weights = weight("R", "m", Default.IDENTITY), Slot("D", "pm", Default.ABSENT, Mode.FILL)
-    B, C, R, D = _read_thin(A, (Slot("B", "nm"), Slot("C", "pn"), *weights), (B, C, R, D))
-    D = np.zeros((len(C), len(R))) if D is None else D
+    A, E, B, C, R, D = read_matrices(A, E, B, C, R, D)
     A, E, parts = split(A, E, B)
     return _in_one_type(discrete, parts, A.conj().T, E.conj().T, B[parts.rows], C, D, _root(R))
 
 
 def read_lyapunov(discrete: bool, A: Matrix, B: Matrix, E: Matrix) -> Equation:
-    A, E = _read_pencil(A, E)
-    (B,) = _read_thin(A, (Slot("B", "nm"),), (B,))
+    A, E, B = read_matrices(A, E, B)
     A, E, parts = split(A, E, B)
     C = adjoint(B[parts.rows])
     nothing = np.zeros((A.shape[0], 0)), C, np.zeros((len(C), 0)), np.zeros((0, 0))
@@ -154,19 +173,7 @@ def _in_one_type(discrete: bool, parts: Split, At: Any, Et: Any, *thin: Array) -
     return equation
 
 
-def _read_pencil(A: Matrix, E: Matrix) -> tuple[Any, Any]:
-    A = _read_square("A", A)
-    if arrays.is_default("E", E):
-        return A, scipy.sparse.eye_array(A.shape[0], format="csr")
-    E = _read_square("E", E)
-    arrays.fitting_shape(
-        "E", E.shape, A.shape[0], A.shape[1], f"to match the {arrays.describe(A.shape)} A"
-    )
-    return A, E
-
-
 def _read_square(name: str, value: Matrix) -> Any:
-    """A private copy."""
     given = _one_matrix(name, value)
     shape = arrays.square_shape(name, given.shape)
     require_room(f"a model with {shape[0]} states", _WORK_PER_ENTRY * shape[0])
@@ -179,19 +186,6 @@ def _read_square(name: str, value: Matrix) -> Any:
         place = [int(entries.row[k]), int(entries.col[k])]
         raise InputError(f"{name} must be finite, but holds {entries.data[k]} at {place}")
     return matrix
-
-
-def _read_thin(A: Any, slots: tuple[Slot, ...], values: tuple[Matrix, ...]) -> Any:
-    """The dense matrices beside A."""
-    given = [*values]
-    for k, slot in enumerate(slots):
-        if "n" in slot.sizes and values[k] is not None:
-            matrix = _one_matrix(slot.name, values[k])
-            advice = ". X has a thin factor only if there are few inputs and outputs"
-            what = f"solving with the {arrays.describe(matrix.shape)} matrix {slot.name}"
-            require_room(what, _WORK_PER_ENTRY * math.prod(matrix.shape), advice=advice)
-            given[k] = arrays.in_double(matrix)
-    return Signature(*slots, known=(("n", A.shape[0], "rows of A"),)).matrices(*given)
 
 
 def _one_matrix(name: str, value: Matrix) -> Any:

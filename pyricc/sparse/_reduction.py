@@ -3,7 +3,6 @@ Riccati solutions."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from .._inputs.arrays import Array, Matrix, adjoint
 from .._models.reduction import require_clean_cut, require_whole
 from .._results.poles import stability_margin
 from ._driver import solve
-from ._equation import read_lyapunov, read_model, read_riccati
+from ._equation import read_lyapunov, read_matrices, read_riccati
 from ._factors import Pencil
 from ._fill import Fill
 
@@ -71,21 +70,19 @@ class _Large(NamedTuple):
         return solve(equation, tol, None, False, error).Z
 
 
-def _read(discrete: bool, A: Matrix, B: Matrix, C: Matrix, E: Matrix, order: int) -> _Large:
+def read_model(discrete: bool, A: Matrix, B: Matrix, C: Matrix, E: Matrix, order: int) -> _Large:
+    """One that can be reduced to this order."""
     require_whole(order)
-    model = _Large(*read_model(A, B, C, E), discrete)
-    if order > len(model.B):
-        raise InputError(f"order must be at most {len(model.B)}, the number of states, not {order}")
-    return model
+    A, E, B, C = read_matrices(A, E, B, C)
+    if order > len(B):
+        raise InputError(f"order must be at most {len(B)}, the number of states, not {order}")
+    return _Large(A, B, C, E, bool(discrete))
 
 
-def truncate(
-    discrete: bool, A: Matrix, B: Matrix, C: Matrix, E: Matrix, order: int, tol: float
-) -> tuple[_ReducedModel, Array]:
-    model = _read(discrete, A, B, C, E, order)
+def truncate(model: _Large, order: int, tol: float) -> tuple[_ReducedModel, Array]:
     for error in _ERRORS:
         left, right = (side.gramian(tol, error) for side in (model.dual(), model))
-        reduced, values = _balanced(model, left, right, int(order), np.asarray)
+        reduced, values = _balanced(model, left, right, int(order))
         bound = 2 * values[len(reduced.A) :].sum() + max(_SLACK, 100 * tol) * values.max(initial=0)
         if (seen := _largest_error(model, reduced)) <= bound:
             return reduced, values
@@ -94,19 +91,15 @@ def truncate(
     return reduced, values
 
 
-def truncate_factors(
-    discrete: bool, A: Matrix, B: Matrix, C: Matrix, E: Matrix, order: int, tol: float
-) -> tuple[_ReducedModel, Array]:
+def truncate_factors(model: _Large, order: int, tol: float) -> tuple[_ReducedModel, Array]:
     """The basis that balances the two Riccati solutions balances the coprime factors too."""
-    model = _read(discrete, A, B, C, E, order)
     left, right = (side.cost(tol, _ERRORS[0]) for side in (model, model.dual()))
-    return _balanced(model, left, right, int(order), lambda values: values / np.hypot(1, values))
+    reduced, values = _balanced(model, left, right, int(order))
+    return reduced, values / np.hypot(1, values)
 
 
-def _balanced(
-    model: _Large, left: Array, right: Array, order: int, shown: Callable[[Array], Array]
-) -> tuple[_ReducedModel, Array]:
-    """With the singular values of the factors' product, as they are to be `shown`."""
+def _balanced(model: _Large, left: Array, right: Array, order: int) -> tuple[_ReducedModel, Array]:
+    """With the singular values of the factors' product."""
     A, B, C, E, discrete = model
     U, values, Vt = scipy.linalg.svd(adjoint(left) @ (E @ right), full_matrices=False)
     rank = np.count_nonzero(values > len(values) * np.finfo(float).eps * values.max(initial=0))
@@ -115,13 +108,11 @@ def _balanced(
     W, V = left @ (U[:, :order] / roots), right @ (adjoint(Vt[:order]) / roots)
     is_regular = abs(E).sum(axis=1).all()
     D = 0 * C @ B if is_regular else read_riccati(discrete, A, B, C, None, None, E).D
-    return _reduced_model(adjoint(W) @ (A @ V), adjoint(W) @ B, C @ V, D, discrete or 0), shown(
-        values
-    )
+    return _reduced_model(adjoint(W) @ (A @ V), adjoint(W) @ B, C @ V, D, discrete or 0), values
 
 
 def _largest_error(model: _Large, reduced: _ReducedModel) -> float:
-    """Of the response at rest and at the frequencies of a few poles, beyond what rounding
+    """Of the DC gain and of the response at the frequencies of a few poles, beyond what rounding
     explains. It is infinite if the reduced model is not stable."""
     poles = np.linalg.eigvals(reduced.A).astype(complex)
     if not (stability_margin(poles, model.discrete) > 0).all():
