@@ -8,14 +8,10 @@ from __future__ import annotations
 
 import numpy as _np
 
+from . import _errors, _vocabulary
 from ._docstrings import twin_of as _twin_of
 from ._equations import linear as _linear
 from ._equations import riccati as _riccati_equations
-from ._errors import WARNING_LEVEL as _WARNING_LEVEL
-from ._errors import InputError as _InputError
-from ._errors import Witness as _Witness
-from ._errors import no_solution as _no_solution
-from ._errors import warn as _warn
 from ._inputs import arrays as _arrays
 from ._inputs import request as _request
 from ._inputs.arrays import Array, Matrix
@@ -24,8 +20,6 @@ from ._results import records as _records
 from ._results.callers import Caller as _Caller
 from ._results.diagnosis import why_marginal as _why_marginal
 from ._results.verdicts import judge as _judge
-from ._vocabulary import RiccatiHeader as _RiccatiHeader
-from ._vocabulary import Verdict as _Verdict
 
 __all__ = [
     "solve_continuous_are",
@@ -150,7 +144,7 @@ def solve_discrete_lyapunov(a: Matrix, q: Matrix, method: str | None = None) -> 
     [[4.0]]
     """
     if method is not None and str(method).lower() not in ("direct", "bilinear"):
-        raise _InputError(f'method must be "direct", "bilinear" or None, not {method!r}')
+        raise _errors.InputError(f'method must be "direct", "bilinear" or None, not {method!r}')
     return _linear.solve_linear(
         True, _LYAPUNOV, (_matrix("a", a), None, _matrix("q", q), None, None)
     )
@@ -184,9 +178,9 @@ def _matrix(name: str, value: Matrix) -> Array:
         return value
     array = _arrays.as_array(name, value)
     if array.shape == (0,):
-        raise _InputError(f"{name} must be a matrix, not []")
+        raise _errors.InputError(f"{name} must be a matrix, not []")
     if 0 in array.shape[:-2]:
-        raise _InputError("the batch is empty; it must have at least one problem")
+        raise _errors.InputError("the batch is empty; it must have at least one problem")
     return array if array.ndim > 1 else array.reshape(1, -1)
 
 
@@ -198,11 +192,12 @@ def _are(
         *(s if s is None else _matrix("s", s), e if e is None else _matrix("e", e), None, None),
     )
     request, found, largest_error = _RICCATI.run(values, discrete, _OPTIONS[bool(balanced)])
-    if largest_error > _WARNING_LEVEL:
+    if largest_error > _errors.WARNING_LEVEL:
         _judge(request, found, _CALLER)
-        for k in _np.flatnonzero(found[:, _RiccatiHeader.VERDICT] == _Verdict.MARGINAL)[:1]:
+        verdicts = found[:, _vocabulary.RiccatiHeader.VERDICT]
+        for k in _np.flatnonzero(verdicts == _vocabulary.Verdict.MARGINAL)[:1]:
             reason = _why_marginal(request.one(k), _CALLER)
-            _warn(f"X is marginal, and does not stabilize: {reason}")
+            _errors.warn(f"X is marginal, and does not stabilize: {reason}")
     return _records.solutions(request, found)
 
 
@@ -214,5 +209,5 @@ def _in_type_of(X: Array, *given: Array) -> Array:
         X = X.astype(dtype) if dtype.char in "fF" else X
     if not _np.isfinite(X).all():
         message = f"X is beyond the range of {dtype}; pass double precision"
-        raise _no_solution(message, "not_finite", _Witness(overflow="X"))
+        raise _errors.no_solution(message, "not_finite", _errors.Witness(overflow="X"))
     return X

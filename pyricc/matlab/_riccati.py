@@ -250,7 +250,8 @@ def _classic(
     point_out_scalar("R", given[3], fields.m // (1 + fields.embedded))
     if "factor" in options or "implicit" in options:
         return first(count, attempt.factors("implicit" in options))
-    attempt.require_solution(unless=count == 4 or "report" in options)
+    if attempt.failure and count < 4 and "report" not in options:
+        raise attempt.failure
     if count == 1:
         return attempt.X
     if count < 4:
@@ -266,7 +267,8 @@ def _generalized(
     attempt = _Attempt(discrete, from_pencil(discrete, *given), options)
     if factored:
         return first(count, attempt.factors("implicit" in options))
-    attempt.require_solution(unless=count == 3 or "report" in options)
+    if attempt.failure and count < 3 and "report" not in options:
+        raise attempt.failure
     return attempt.X if count == 1 else (attempt.X, attempt.poles(), attempt.old_code)[:count]
 
 
@@ -313,7 +315,16 @@ class _Attempt:
             chosen = _OPTIONS[is_scaled, "anti" in options]
         self.request, found, largest_error = _SOLVER.run(values, discrete, chosen)
         if largest_error > WARNING_LEVEL:
-            self._look_into(found, has_code_4)
+            try:
+                judge(self.request, found, _CALLER)
+                self.code = _INACCURATE
+            except InputError as error:
+                singular_r = found[0, RiccatiHeader.STATUS] == Status.SINGULAR_R
+                if not (has_code_4 and singular_r and _has_idle_input(self.request)):
+                    raise
+                self.failure, self.code = error, _SINGULAR_PENCIL
+            except (NoSolutionError, ConvergenceError) as error:
+                self.failure, self.code = error, _code(error, self.request)
         self.solution = None if self.failure else Solution(self.request, found)
 
     @property
@@ -330,26 +341,9 @@ class _Attempt:
     def K(self) -> Array:
         return np.zeros((0, 0)) if self.solution is None else self.solution.gain
 
-    def _look_into(self, found: Array, has_code_4: bool) -> None:
-        try:
-            judge(self.request, found, _CALLER)
-        except InputError as error:
-            singular_r = found[0, RiccatiHeader.STATUS] == Status.SINGULAR_R
-            if not (has_code_4 and singular_r and _has_idle_input(self.request)):
-                raise
-            self.failure, self.code = error, _SINGULAR_PENCIL
-        except (NoSolutionError, ConvergenceError) as error:
-            self.failure, self.code = error, _code(error, self.request)
-        else:
-            self.code = _INACCURATE
-
     @property
     def old_code(self) -> int:
         return 0 if self.solution else -1 if self.code == _BOUNDARY else -2
-
-    def require_solution(self, unless: bool) -> None:
-        if self.failure and not unless:
-            raise self.failure
 
     def warn_of_failure(self) -> None:
         if self.failure:
