@@ -16,7 +16,7 @@ from .._models.reading import read_states
 from .._models.systems import System, model_like
 from .._results.callers import ESTIMATOR, Caller
 from .assembly import controller, estimator
-from .estimators import by_innovation, predictor
+from .estimators import predictor, update_gains
 from .integrators import blaming_integrators, with_integrators
 from .regulators import regulator
 
@@ -137,7 +137,7 @@ def lqg(
     gain, update = Kx, None
     Kw = Mx = Mw = np.zeros((0, 0))
     if model.discrete and "current" in chosen:
-        Mx, Mw = by_innovation(C, P, Rv, P @ adjoint(C), Nwv)
+        Mx, Mw = update_gains(C, P, Rv, P @ adjoint(C), Nwv)
         into = np.hstack([whole.B, np.eye(len(S), n)])
         into = into if whole.E is None else np.linalg.solve(whole.E, into)
         weighted = adjoint(into[:, :m]) @ S @ into

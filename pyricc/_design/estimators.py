@@ -131,7 +131,7 @@ def dlqe(*args: Matrix, marginal: bool = False, **named: Matrix) -> DiscreteEsti
     >>> [M.item() for M in pyricc.dlqe(1, 1, 1, 1, 2)[:3]]
     [0.5, 2.0, 1.0]
     """
-    return updater(DLQE.bind(args, named)[1], marginal)
+    return corrector(DLQE.bind(args, named)[1], marginal)
 
 
 @documented
@@ -202,7 +202,7 @@ def kalman(
     model = read_states(sys)
     rows = measured_outputs(model, sensors)
     if known is None or (is_default("known", known) and is_default("sensors", sensors)):
-        columns = _before_the_noises(model, Q)
+        columns = _known_inputs(model, Q)
     else:
         columns = indices("known", known, model.B.shape[1], [])
     noisy = np.setdiff1d(np.arange(model.B.shape[1]), columns)
@@ -218,7 +218,7 @@ def kalman(
         My = C @ Mx
         if H.any():
             with within_range():
-                My = My + by_innovation(C, P, request.matrices()["R"], H @ (Q @ adjoint(H) + N))[0]
+                My = My + update_gains(C, P, request.matrices()["R"], H @ (Q @ adjoint(H) + N))[0]
     update = np.vstack([My, Mx]) if model.discrete and kind.lower() == "current" else None
     kest = model_like(sys, estimator(part_of(model, rows, columns), L, update))
     return (kest, L, P, Mx, Z, My)[: int(nargout)] if nargout > 1 else kest
@@ -291,7 +291,7 @@ def kalmd(
         raise InputError("sys must be continuous for kalmd; kalman takes a sampled one")
     model = explicit(model, "sys")
     A, _, C, D = model[:4]
-    known, n = _before_the_noises(model, Q), len(A)
+    known, n = _known_inputs(model, Q), len(A)
     if D[:, len(known) :].any():
         raise InputError(
             "the noise w must not reach y directly, since its samples would have no finite "
@@ -323,7 +323,7 @@ def kalmd(
     return model_like(sys, kest, step), L, P, M, Z
 
 
-def _before_the_noises(model: Model, Q: Matrix) -> Array:
+def _known_inputs(model: Model, Q: Matrix) -> Array:
     inputs, noises = model.B.shape[1], max(as_array("Q", Q).shape[-1:], default=1)
     if noises > inputs:
         raise InputError(
@@ -333,7 +333,7 @@ def _before_the_noises(model: Model, Q: Matrix) -> Array:
     return np.arange(inputs - noises)
 
 
-def by_innovation(C: Array, P: Array, R: Array, *covariances: Array) -> list[Array]:
+def update_gains(C: Array, P: Array, R: Array, *covariances: Array) -> list[Array]:
     """Each times the inverse of the innovation's covariance, CPC' + R."""
     innovation = C @ P @ adjoint(C) + R
     return [adjoint(np.linalg.solve(innovation, adjoint(matrix))) for matrix in covariances]
@@ -348,7 +348,7 @@ def predictor(
     return K.T if K.ndim == 2 and K.dtype is _REAL else adjoint(K), P, _conjugate(poles, poles)
 
 
-def updater(values: list[Matrix], marginal: bool) -> DiscreteEstimator:
+def corrector(values: list[Matrix], marginal: bool) -> DiscreteEstimator:
     """M, P, Z and the poles of `dlqe`, for the same values."""
     request, found = solved_dual(True, (*values, None), marginal, CALLER)
     M, Z = measurement_update(request, found)

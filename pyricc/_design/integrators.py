@@ -46,8 +46,8 @@ def _obstacle(model: Model) -> str:
             f"input{'s' * (B.shape[1] != 1)}, so some integral cannot be controlled and no weights "
             "can help. Track no more outputs than there are inputs"
         )
-    at_rest = np.hstack([A - model.discrete * (np.eye(len(A)) if E is None else E), B])
-    if _lacks_rank(at_rest) or not _lacks_rank(np.vstack([at_rest, np.hstack([C, D])])):
+    steady_state = np.hstack([A - model.discrete * (np.eye(len(A)) if E is None else E), B])
+    if _lacks_rank(steady_state) or not _lacks_rank(np.vstack([steady_state, np.hstack([C, D])])):
         return ""
     where = "z = 1, the origin of continuous time" if model.discrete else "the origin"
     return (

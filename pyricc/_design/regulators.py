@@ -32,7 +32,7 @@ Regulator = tuple[Array, Array, Array]
 CALLER = Caller(("A", "B", "Q", "R", "N", "E", "G", "x0"))
 LQR, DLQR = Form("lqr", False, "AB"), Form("dlqr", True, "AB")
 _SOLVER = riccati_solver(riccati_signature(CALLER.names, stacks=True, lazy=True))
-_HELD = Signature(
+_SAMPLED = Signature(
     *riccati_signature(CALLER.names).slots[:4],
     Slot("N", "nm", Default.ZERO, Mode.FILL),
     Slot("E", "nn", Default.ABSENT),
@@ -209,9 +209,9 @@ def lqrd(*args: Any, marginal: bool = False, **named: Any) -> Regulator:
             "lqrd(A, B, Q, R, Ts), or name the sample time: Ts=..."
         )
     given, step = (A, B, Q, R, N, E), sample_time(step)
-    matrices, stack = _HELD.matrices(*given), _HELD.plan(given).stack
+    matrices, stack = _SAMPLED.matrices(*given), _SAMPLED.plan(given).stack
     if not stack:
-        return _held_regulator(matrices, step, marginal)
+        return _sampled_regulator(matrices, step, marginal)
     n, m = matrices[1].shape[-2:]
     kind = np.result_type(*(M for M in matrices if M is not None))
     K, S = (np.empty((*stack, rows, n), kind) for rows in (m, n))
@@ -219,11 +219,11 @@ def lqrd(*args: Any, marginal: bool = False, **named: Any) -> Regulator:
     matrices = [M if M is None else np.broadcast_to(M, stack + M.shape[-2:]) for M in matrices]
     for index in np.ndindex(stack):
         own = [M if M is None else M[index] for M in matrices]
-        K[index], S[index], poles[index] = _held_regulator(own, step, marginal, index)
+        K[index], S[index], poles[index] = _sampled_regulator(own, step, marginal, index)
     return K, S, poles
 
 
-def _held_regulator(
+def _sampled_regulator(
     matrices: list[Any], step: float, marginal: bool, index: tuple[int, ...] = ()
 ) -> Regulator:
     A, B, Q, R, N, E = matrices

@@ -34,8 +34,8 @@ from .holds import Hold
 
 # Gives [A B] and [Q N; N' R] of the discrete equation, with the limbs of the hold.
 Sampler = Callable[[Hold], tuple[Array, Array]]
-# One other rounding may hardly move a gain by luck. So there are more, unless it leaves no doubt.
-_ROUNDINGS, _NO_DOUBT = 4, 1e-13
+# One other rounding may hardly move a gain by luck. More follow, unless that is negligible.
+_ROUNDINGS, _NEGLIGIBLE = 4, 1e-13
 _ALIASED = "two modes of the plant look alike at this sample time, so take another Ts."
 
 
@@ -77,22 +77,22 @@ def solved_on_samples(
             if solved or not (failure := _lost(refusals[0], unsampled, step)) or marginal:
                 break
             continue
-        is_spared = marginal and not _hides_a_mode(unsampled[0], step)
-        doubt = 0.0 if is_spared else _doubt(_results(request, found), sample, hold, options)
-        solved.append((doubt, request, found))
-        if doubt <= WARNING_LEVEL:
+        is_spared = marginal and not _aliases_modes(unsampled[0], step)
+        error = 0.0 if is_spared else _sensitivity(_results(request, found), sample, hold, options)
+        solved.append((error, request, found))
+        if error <= WARNING_LEVEL:
             break
     if not solved:
         if not failure and getattr(refusals[0], "cause", None) != "unstabilizable":
-            failure = _lasting_refusal(unsampled, caller, may_be_unseen=False)
-        if not failure and _hides_a_mode(unsampled[0], step) and refusals[0].args:
+            failure = _continuous_time_refusal(unsampled, caller, may_be_unobservable=False)
+        if not failure and _aliases_modes(unsampled[0], step) and refusals[0].args:
             refusals[0].args = (f"{_ALIASED} For the sampled plant, {refusals[0].args[0]}",)
         raise name_slice(failure or refusals[0], index)
-    doubt, request, found = min(solved, key=lambda each: each[0])
-    if doubt > WARNING_LEVEL and (failure := _lasting_refusal(unsampled, caller)):
+    error, request, found = min(solved, key=lambda each: each[0])
+    if error > WARNING_LEVEL and (failure := _continuous_time_refusal(unsampled, caller)):
         raise name_slice(failure, index)
     judge(request._replace(stack=(1,) * len(index)), found, caller, offsets=index)
-    warn_if_inaccurate(doubt, "X or the gain" + f" of slice {entry(index)}" * bool(index))
+    warn_if_inaccurate(error, "X or the gain" + f" of slice {entry(index)}" * bool(index))
     return request, found
 
 
@@ -118,7 +118,7 @@ def _results(request: Request, found: Array) -> list[Array]:
     return [np.zeros_like(M) if found[0, RiccatiHeader.STATUS] else M for M in both]
 
 
-def _doubt(results: list[Array], sample: Sampler, hold: Hold, options: Options) -> float:
+def _sensitivity(results: list[Array], sample: Sampler, hold: Hold, options: Options) -> float:
     """How far, relatively, other rounding errors in the samples move the results."""
     change = 0.0
     for seed in range(1, _ROUNDINGS + 1):
@@ -126,7 +126,7 @@ def _doubt(results: list[Array], sample: Sampler, hold: Hold, options: Options) 
         for own, other in zip(results, others, strict=True):
             if own.any():
                 change = max(change, abs(other - own).max() / abs(own).max())
-        if not _NO_DOUBT < change <= WARNING_LEVEL:
+        if not _NEGLIGIBLE < change <= WARNING_LEVEL:
             break
     return change
 
@@ -134,7 +134,7 @@ def _doubt(results: list[Array], sample: Sampler, hold: Hold, options: Options) 
 def _lost(refusal: Exception, unsampled: Sequence[Array], step: float) -> Exception | None:
     """What to say instead, if the refusal is due to rounding alone."""
     is_overflow = isinstance(refusal, NoSolutionError) and refusal.cause == "not_finite"
-    if is_overflow or _hides_a_mode(unsampled[0], step) or not care(*unsampled, errors="mask").ok:
+    if is_overflow or _aliases_modes(unsampled[0], step) or not care(*unsampled, errors="mask").ok:
         return None
     lost = ConvergenceError(
         "the design exists in continuous time, but is lost when the sampled matrices are "
@@ -144,23 +144,23 @@ def _lost(refusal: Exception, unsampled: Sequence[Array], step: float) -> Except
     return traced(lost, getattr(refusal, "_retrace", tuple))
 
 
-def _lasting_refusal(
-    unsampled: Sequence[Array], caller: Caller, may_be_unseen: bool = True
+def _continuous_time_refusal(
+    unsampled: Sequence[Array], caller: Caller, may_be_unobservable: bool = True
 ) -> Exception | None:
     """That of the design in continuous time, if it holds for the samples too, though their rounding
-    may hide it. A mode stays out of reach, and one stays unseen by a cost with no cross term."""
+    may hide it. A mode stays uncontrollable, and unobservable in a cost with no cross term."""
     request = request_for(False, (*unsampled, None, None, None, None)[:8])
     found = records.solve(request)[0][0]
     refusal = explain(request, found, caller) if found[RiccatiHeader.STATUS] else None
     cause, (Q, R, *N) = getattr(refusal, "cause", None), unsampled[2:]
-    if cause == "boundary" and may_be_unseen and not np.any(N):
+    if cause == "boundary" and may_be_unobservable and not np.any(N):
         return refusal if is_semidefinite(Q) and is_semidefinite(R) else None
     return refusal if cause == "unstabilizable" else None
 
 
-def _hides_a_mode(A: Array, step: float) -> bool:
-    """Sampling keeps a solution unless two modes, the held input among them, are whole turns per
-    sample apart (Kalman, Ho and Narendra)."""
+def _aliases_modes(A: Array, step: float) -> bool:
+    """Sampling keeps a solution unless two modes, the held input among them, differ by a multiple
+    of the sampling frequency (Kalman, Ho and Narendra)."""
     modes = np.append(np.linalg.eigvals(A), 0)
     turns = (modes - modes[:, None]) * step / (2j * math.pi)
     whole = np.rint(turns.real)

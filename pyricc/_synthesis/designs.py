@@ -74,11 +74,9 @@ class Design(tuple[System, System, float], Result):
         return measures.measured(self._loop.model, self._loop.measure)[0].item(ModelHeader.ERROR)
 
     def _trace_of(self, k: int) -> tuple[Attempt, ...]:
-        return (
-            measures.attempts(self._loop.model, self._loop.measure)
-            if hasattr(self, "_loop")
-            else ()
-        )
+        if not hasattr(self, "_loop"):
+            return ()
+        return measures.attempts(self._loop.model, self._loop.measure)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         state = {"error_estimate": self.error_estimate, "trace": self.trace}

@@ -149,7 +149,7 @@ def loop_shaping(G: System, W1: Any, W2: Any, tol: Any) -> tuple[Design, Model]:
     p, m = plant.D.shape
     before, after = found["W1"].on_channels("W1", m, 0), found["W2"].on_channels("W2", p)
     with within_range():
-        shaped = _between(before, plant, after, "the shaped plant W2 G W1")
+        shaped = _cascade(before, plant, after, "the shaped plant W2 G W1")
         shaped = shaped._replace(step=plant.step)
         search = new_search(_four_blocks(shaped), *shaped.D.shape)
         # A basis in which XZ cancels is exchanged for a triangular one.
@@ -157,7 +157,7 @@ def loop_shaping(G: System, W1: Any, W2: Any, tol: Any) -> tuple[Design, Model]:
             Plant.of(triangular(search.model), *shaped.D.shape)
         )
         loop = search.near_known_level(least, width)
-        K = _between(after, loop.K, before, "the controller W1 Ks W2")
+        K = _cascade(after, loop.K, before, "the controller W1 Ks W2")
         CL = closed(_four_blocks(plant), K._replace(rest=None))
     warn_if_fragile(loop)
     K = K._replace(names=Names(plant.names.outputs, plant.names.inputs))
@@ -165,7 +165,7 @@ def loop_shaping(G: System, W1: Any, W2: Any, tol: Any) -> tuple[Design, Model]:
     return design, shaped
 
 
-def _between(first: Weight, model: Model, last: Weight, what: str) -> Model:
+def _cascade(first: Weight, model: Model, last: Weight, what: str) -> Model:
     """An improper weight is applied last, since the other may supply the poles that it needs."""
     product: Model | None = model
     for apply in (last.after, first.before) if first.derivatives else (first.before, last.after):

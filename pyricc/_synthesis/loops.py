@@ -55,9 +55,9 @@ def measured_loop(P: Model, trial: Trial, what: Measure = Measure.STABLE_PEAK) -
         return None
     plant = trial.plant
     D22 = plant.whole[plant.y, plant.u]
-    if D22.any() and _is_nearly_improper(_controller(trial, P.step).D, D22):
+    if D22.any() and _is_nearly_ill_posed(_controller(trial, P.step).D, D22):
         trial = plant.trial(trial.level, softens=True)
-    K = balanced(_around_feedthrough(_controller(trial, P.step), D22))
+    K = balanced(_loop_shifted(_controller(trial, P.step), D22))
     loop = closed(P, K)
     has_feedthrough = what == Measure.H2 and not P.discrete and loop.D.any()
     if has_feedthrough:
@@ -85,7 +85,7 @@ def _controller(trial: Trial, step: float) -> Model:
     return Model.of(trial.matrix(trial.controller), trial.plant.n, step)
 
 
-def _is_nearly_improper(D: Array, D22: Array) -> bool:
+def _is_nearly_ill_posed(D: Array, D22: Array) -> bool:
     loop = np.eye(len(D)) + D @ D22
     return bool(np.isfinite(loop).all() and abs(np.linalg.eigvals(loop)).min() < 1e-4)
 
@@ -159,7 +159,7 @@ def _roundings(loop: Model) -> list[Model]:
     return [Model.of(M, len(loop.A), loop.step) for M in (whole, whole * (1 + 2.0**-52 * signs))]
 
 
-def _around_feedthrough(K: Model, D22: Array) -> Model:
+def _loop_shifted(K: Model, D22: Array) -> Model:
     """The controller for the plant with D22, from that for the plant without."""
     if not D22.any():
         return K

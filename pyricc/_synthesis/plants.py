@@ -1,4 +1,4 @@
-"""The generalized plant, and the trial of one level on it."""
+"""The generalized plant, and the trial of one level, a value of gamma, on it."""
 
 from __future__ import annotations
 

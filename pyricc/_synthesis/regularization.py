@@ -20,9 +20,9 @@ from .plants import Plant
 _FREE = 1e-7
 # The size at which it is tried whether a regularization is enough.
 _PROBE = 1e-2
-# A pole below this share of the fastest, or of the sample rate, is at rest. The second is the
-# speed of a sampled plant that has no other poles.
-_AT_REST, _SAMPLED = 1e-6, 1e-2
+# A pole below this share of the fastest, or of the sample rate, is an integrator. The second is
+# the speed of a sampled plant that has no other poles.
+_INTEGRATING, _SAMPLED = 1e-6, 1e-2
 
 
 def extra_errors(plant: Plant, is_regular: bool) -> Array:
@@ -59,12 +59,12 @@ def regularized(plant: Plant, errors: Array, disturbances: Array, size: float) -
 
 
 def _gains_through_states(plant: Plant) -> Array:
-    """|C (sI - A)^-1 B| at the mean speed of the poles that are not at rest. Where its terms
+    """|C (sI - A)^-1 B| at the mean speed of the poles, integrators aside. Where its terms
     cancel, a share of them is left, and not their rounding."""
     A, B, C = balanced(Model.of(plant.whole, plant.n, plant.discrete))[:3]
     A = A - plant.discrete * np.eye(plant.n)
     speeds = abs(np.linalg.eigvals(A))
-    speeds = speeds[speeds > _AT_REST * speeds.max(initial=plant.discrete)]
+    speeds = speeds[speeds > _INTEGRATING * speeds.max(initial=plant.discrete)]
     speed = np.exp(np.log(speeds).mean()) if speeds.size else _SAMPLED if plant.discrete else 1.0
     states = np.linalg.solve(speed * (0.3 + 1j) * np.eye(plant.n) - A, B)
     return abs(C @ states) + _FREE * abs(C) @ abs(states)

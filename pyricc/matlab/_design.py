@@ -113,7 +113,7 @@ def dlqe(*args: Matrix, marginal: bool = False, nargout: int = 4, **named: Matri
     >>> pyricc.matlab.dlqe(1, 1, 1, 1, 2, nargout=1).tolist()
     [[0.5]]
     """
-    return first(nargout, estimators.updater(_bind(estimators.DLQE, args, named)[1], marginal))
+    return first(nargout, estimators.corrector(_bind(estimators.DLQE, args, named)[1], marginal))
 
 
 @twin_of(regulators.lqi)

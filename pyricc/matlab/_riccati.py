@@ -244,19 +244,19 @@ def _classic(
     discrete: bool, given: tuple[Matrix, ...], options: tuple[str, ...], nargout: int | None
 ) -> Any:
     count = _count(nargout, options)
-    attempt = _Attempt(discrete, given, options)
-    fields = attempt.request.fields
+    outcome = _Outcome(discrete, given, options)
+    fields = outcome.request.fields
     point_out_scalar("Q", given[2], fields.n // (1 + fields.embedded))
     point_out_scalar("R", given[3], fields.m // (1 + fields.embedded))
     if "factor" in options or "implicit" in options:
-        return first(count, attempt.factors("implicit" in options))
-    if attempt.failure and count < 4 and "report" not in options:
-        raise attempt.failure
+        return first(count, outcome.factors("implicit" in options))
+    if outcome.failure and count < 4 and "report" not in options:
+        raise outcome.failure
     if count == 1:
-        return attempt.X
+        return outcome.X
     if count < 4:
-        return attempt.triple()[:count]
-    return *attempt.triple(), attempt.solution.residual if attempt.solution else attempt.old_code
+        return outcome.triple()[:count]
+    return *outcome.triple(), outcome.solution.residual if outcome.solution else outcome.old_code
 
 
 def _generalized(
@@ -264,25 +264,25 @@ def _generalized(
 ) -> Any:
     factored = "factor" in options or "implicit" in options
     count = output_count(nargout, 4 if factored else 3)
-    attempt = _Attempt(discrete, from_pencil(discrete, *given), options)
+    outcome = _Outcome(discrete, from_pencil(discrete, *given), options)
     if factored:
-        return first(count, attempt.factors("implicit" in options))
-    if attempt.failure and count < 3 and "report" not in options:
-        raise attempt.failure
-    return attempt.X if count == 1 else (attempt.X, attempt.poles(), attempt.old_code)[:count]
+        return first(count, outcome.factors("implicit" in options))
+    if outcome.failure and count < 3 and "report" not in options:
+        raise outcome.failure
+    return outcome.X if count == 1 else (outcome.X, outcome.poles(), outcome.old_code)[:count]
 
 
 def _implicit(
     discrete: bool, given: tuple[Matrix, ...], options: tuple[str, ...], nargout: int | None
 ) -> Any:
     count = _count(nargout, options)
-    attempt = _Attempt(discrete, given, options, has_code_4=True)
+    outcome = _Outcome(discrete, given, options, reports_singular_pencil=True)
     if count == 4:
-        return attempt.X, attempt.K, attempt.poles(), attempt.info()
-    attempt.warn_of_failure()
+        return outcome.X, outcome.K, outcome.poles(), outcome.info()
+    outcome.warn_of_failure()
     if count < 3:
-        return attempt.X if count == 1 else (attempt.X, attempt.K)
-    X, poles, K = attempt.triple()
+        return outcome.X if count == 1 else (outcome.X, outcome.K)
+    X, poles, K = outcome.triple()
     return X, K, poles
 
 
@@ -292,7 +292,7 @@ def _count(nargout: int | None, options: tuple[str, ...]) -> int:
     return output_count(nargout, 4)
 
 
-class _Attempt:
+class _Outcome:
     """A solution, or the failure to find one, with what MATLAB reports about either."""
 
     failure: Exception | None = None
@@ -303,7 +303,7 @@ class _Attempt:
         discrete: bool,
         given: tuple[Matrix, ...],
         options: tuple[str, ...],
-        has_code_4: bool = False,
+        reports_singular_pencil: bool = False,
     ) -> None:
         A, B, Q, R, S, E, G = given
         values = (A, B, scalar(Q), scalar(R), None, None, None, None)
@@ -320,7 +320,7 @@ class _Attempt:
                 self.code = _INACCURATE
             except InputError as error:
                 singular_r = found[0, RiccatiHeader.STATUS] == Status.SINGULAR_R
-                if not (has_code_4 and singular_r and _has_idle_input(self.request)):
+                if not (reports_singular_pencil and singular_r and _has_idle_input(self.request)):
                     raise
                 self.failure, self.code = error, _SINGULAR_PENCIL
             except (NoSolutionError, ConvergenceError) as error:

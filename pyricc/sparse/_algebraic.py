@@ -71,7 +71,9 @@ def split(A: Any, E: Any, B: Array) -> tuple[Any, Any, Split]:
     return A, E, found
 
 
-def folded(A: Any, B: Array, C: Array, D: Array, algebraic: Array) -> tuple[Array, Array, Array]:
+def eliminated(
+    A: Any, B: Array, C: Array, D: Array, algebraic: Array
+) -> tuple[Array, Array, Array]:
     """B, C and D of the eliminated model, with zeros at the algebraic places."""
     solve = solver_of(_block(A, algebraic, algebraic))
     driven, shown = solve(B[algebraic]), solve(adjoint(C[:, algebraic]), adjoint=True)

@@ -40,7 +40,7 @@ def by_dense_solver(equation: Equation, tol: float) -> tuple[Array, Array]:
         if equation.is_lyapunov:
             # A mode that B does not excite is no part of X, and the iteration would never meet it.
             Z = L @ _factor_of_stable_part(A, E, C, equation.discrete)
-            if equation.judged(Z)[1] <= tol:
+            if equation.gain_and_residual(Z)[1] <= tol:
                 return Z, equation.B.T
         modes = error.modes.conj() if equation.is_lyapunov else error.modes
         raise refusal(equation.is_lyapunov, error.cause != "boundary", modes) from None

@@ -85,11 +85,11 @@ def solve(
                 raise
         if n <= _SMALL_ORDER or (may_be_dense and not found.meets(goals)):
             (Z, gain), method = by_dense_solver(equation, goals.tol), "dense"
-            residual = equation.judged(Z)[1]
+            residual = equation.gain_and_residual(Z)[1]
             found = _Found(Z, gain, residual, max(min(residual, goals.tol), n * _EPS), True)
         report(len(history), found.residual)
     if not found.meets(goals):
-        warn(_doubts(equation, found, goals, history if method == "adi" else []))
+        warn(_shortfalls(equation, found, goals, history if method == "adi" else []))
     rows = equation.parts.rows
     Z = found.Z[np.argsort(rows)] if (np.diff(rows) != 1).any() else found.Z
     K = None if equation.is_lyapunov else found.gain
@@ -147,13 +147,13 @@ def _thin_factor(
         tol = goal / _ITERATED
         allowed = _DROPPED * tol * main.constant, _DROPPED * min(max(error, _SPARE * tol), 1.0)
         Z = compress(loop, main.Zt, steps.ports, *allowed)
-        gain, residual = equation.judged(Z)
+        gain, residual = equation.gain_and_residual(Z)
         thin = _Found(Z, gain, residual, error + steps.lost_in(Z, gain))
         if (residual <= goals.tol and thin.error <= tolerable) or not has_room(main.Zt.size):
             return thin
     # Compressing mixes columns, whose sizes may be far apart in a stiff model.
     Z = as_given(loop, main.Zt)
-    whole = _Found(Z, *equation.judged(Z), error)
+    whole = _Found(Z, *equation.gain_and_residual(Z), error)
     is_better = whole.residual <= max(goals.tol, thin.residual / 10) or thin.error > tolerable
     return whole if is_better else thin
 
@@ -167,18 +167,18 @@ def _trace(solution: LowRankSolution, has_iterated: bool, is_done: bool) -> tupl
     return (adi._replace(error_estimate=np.inf, outcome="rejected"),) * has_iterated + (last,)
 
 
-def _doubts(equation: Equation, found: _Found, goals: Goals, history: list[float]) -> str:
+def _shortfalls(equation: Equation, found: _Found, goals: Goals, history: list[float]) -> str:
     loop, result = ("A", "X") if equation.is_lyapunov else ("the closed loop", "the gain")
-    doubts = [] if found.is_stable else [f"{loop} could not be shown to be stable"]
+    faults = [] if found.is_stable else [f"{loop} could not be shown to be stable"]
     if not found.residual <= goals.tol:
         why = _why(history, goals.max_iter, goals.tol, min(found.residual, found.error))
-        doubts.append(f"the residual is {found.residual:.1e}, not tol = {goals.tol:.1e}: {why}")
+        faults.append(f"the residual is {found.residual:.1e}, not tol = {goals.tol:.1e}: {why}")
     elif not found.error <= goals.promised:
-        doubts.append(
+        faults.append(
             f"{result} may have a relative error of {found.error:.1e}, although the residual is "
             "within tol. A smaller tol or a larger max_iter helps, unless the model is too stiff"
         )
-    return ", and ".join(doubts)
+    return ", and ".join(faults)
 
 
 def _why(history: list[float], max_iter: int | None, tol: float, shortfall: float) -> str:

@@ -15,7 +15,7 @@ from .._inputs import arrays
 from .._inputs.arrays import Array, Matrix, adjoint
 from .._inputs.signatures import Default, Signature, Slot, weight
 from .._vocabulary import Mode
-from ._algebraic import Split, folded, split
+from ._algebraic import Split, eliminated, split
 
 # Doubles for each entry of B and C: a factor Z has some dozens of columns for each, and is copied.
 _WORK_PER_ENTRY = 40
@@ -58,14 +58,14 @@ class Equation(NamedTuple):
         Nt[self.parts.algebraic] = 0
         return Nt, np.linalg.inv(weight) @ adjoint(Nt)
 
-    def sides(self) -> tuple[Any, Any]:
+    def pencil(self) -> tuple[Any, Any]:
         """The F' and G' with which the linear terms are F'XG + G'XF."""
         return (self.At - self.Et, (self.At + self.Et) / 2) if self.discrete else (self.At, self.Et)
 
-    def judged(self, Z: Array) -> tuple[Array, float]:
+    def gain_and_residual(self, Z: Array) -> tuple[Array, float]:
         """The gain of ZZ', and the 2-norm of its residual over that of the constant term. That is
         found by subspace iteration, since a few vectors take hardly longer than reading Z."""
-        (Ft, Gt), (Nt, K) = self.sides(), self.feedback(Z @ adjoint(adjoint(self.B) @ Z))
+        (Ft, Gt), (Nt, K) = self.pencil(), self.feedback(Z @ adjoint(adjoint(self.B) @ Z))
         F, G = Ft.conj(copy=False).T, Gt.conj(copy=False).T
         size = squared_norm(adjoint(self.C)) or squared_norm(adjoint(self.root @ K)) or 1.0
         image = np.random.default_rng(0).uniform(-1, 1, (len(Z), _VECTORS))
@@ -104,12 +104,11 @@ def read_matrices(A: Matrix, E: Matrix, *thin: Matrix) -> list[Any]:
     """Private sparse copies of A and E, and then B, C, R and D as far as they are given."""
     A = _read_square("A", A)
     n, given = A.shape[0], [*thin]
-    E = (
-        scipy.sparse.eye_array(n, format="csr")
-        if arrays.is_default("E", E)
-        else _read_square("E", E)
-    )
-    arrays.fitting_shape("E", E.shape, n, n, f"to match the {arrays.describe(A.shape)} A")
+    if arrays.is_default("E", E):
+        E = scipy.sparse.eye_array(n, format="csr")
+    else:
+        E = _read_square("E", E)
+        arrays.fitting_shape("E", E.shape, n, n, f"to match the {arrays.describe(A.shape)} A")
     for k, name in enumerate("BC"[: len(thin)]):
         if thin[k] is not None:
             matrix = _one_matrix(name, thin[k])
@@ -165,7 +164,7 @@ def _in_one_type(discrete: bool, parts: Split, At: Any, Et: Any, *thin: Array) -
     B, C, D, root = (np.asarray(matrix, dtype) for matrix in thin)
     At, Et = At.astype(dtype).tocsr(), Et.astype(dtype).tocsr()
     if parts.algebraic.size:
-        B, C, D = folded(At.conj().T.tocsr(), B, C, D, parts.algebraic)
+        B, C, D = eliminated(At.conj().T.tocsr(), B, C, D, parts.algebraic)
     equation = Equation(At, Et, B, C, D, root, discrete, parts)
     with np.errstate(all="ignore"):
         if not max(map(squared_norm, (B, adjoint(C), D))) < np.inf:

@@ -47,10 +47,10 @@ class Loop:
         )
         self._sign, self.is_real = 1, equation.B.dtype.kind != "c"
         if equation.discrete and equation.B.size:
-            B, D = self._in_continuous_time()
+            B, D = self._cayley_transform()
         else:
             B, D = equation.B, equation.D
-            self._take_sides()
+            self._form_pencil()
         # A rotation of the outputs leaves some that the inputs can cancel, and some that cost.
         (n, m), p = B.shape, len(D)
         rotation, root = np.linalg.qr(np.vstack([D, equation.root]), "complete")
@@ -122,7 +122,7 @@ class Loop:
 
     def mass_times(self, V: Array) -> Array:
         """E'V. In discrete time its zeros at the algebraic states come only by cancellation."""
-        if self._has_no_mass:
+        if self._e_is_identity:
             return V
         EV = self.Et @ V
         EV[self.algebraic] = 0
@@ -168,18 +168,18 @@ class Loop:
         is_few = len(sizes) < (_MOST_KEPT if is_modest else _FEWEST_KEPT)
         return is_few and self.fill.has_room(2 * new)
 
-    def _take_sides(self) -> None:
+    def _form_pencil(self) -> None:
         equation = self.equation
-        self.At, self.Et = equation._replace(At=self._sign * equation.At).sides()
+        self.At, self.Et = equation._replace(At=self._sign * equation.At).pencil()
         self.pencil: Any = Pencil(self.fill, self.At, self.Et)
-        self._has_no_mass = self.Et.nnz == len(equation.B) and (self.Et.diagonal() == 1).all()
+        self._e_is_identity = self.Et.nnz == len(equation.B) and (self.Et.diagonal() == 1).all()
 
-    def _in_continuous_time(self) -> tuple[Array, Array]:
+    def _cayley_transform(self) -> tuple[Array, Array]:
         """B and D for the state x + Fu, where F = (A + E)^-1 B. Negating A and B leaves X as it is,
         and serves where A + E is singular."""
         equation = self.equation
         for self._sign in (1, -1):
-            self._take_sides()
+            self._form_pencil()
             try:
                 factor = Pencil(self.fill, 2 * self.Et, self.Et).factor(0)
             except SingularMatrixError:

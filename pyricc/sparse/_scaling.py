@@ -25,7 +25,7 @@ def balanced(equation: Equation) -> tuple[Equation, Array, Array]:
     First the masses on the diagonal of E become about one, in a way that keeps a symmetric model
     so. Then the states are balanced, which puts positions and speeds on one scale.
     """
-    A, masses = abs(equation.sides()[0]), abs(equation.Et.diagonal())
+    A, masses = abs(equation.pencil()[0]), abs(equation.Et.diagonal())
     rates = A.diagonal()
     # An algebraic state gets the mass that would make it as fast as most others.
     is_known = (masses > 0) & (rates > 0)

@@ -18,7 +18,8 @@ from ._adi import GONE, Iteration
 from ._equation import Equation
 from ._loop import Loop
 
-_MOST = 0.5
+# A mode dominates the probe if its part is this share of the largest.
+_DOMINANT = 0.5
 # The steps after which it is asked whether the filter still gains, and the share that it must.
 _ROUND, _GAIN = 400, 0.9
 # A Ritz value that is this close to an eigenvalue, relative to its size, is looked into.
@@ -46,7 +47,7 @@ def stabilize(main: Iteration, most_steps: int) -> bool:
         modes = main.probe_shifts.modes()
         margin = _UNDAMPED * modes.speed
         # The speed is that of the modes that make up most of the probe, and only theirs.
-        margins = np.where(modes.parts >= _MOST * modes.parts.max(initial=0), margin, 0)
+        margins = np.where(modes.parts >= _DOMINANT * modes.parts.max(initial=0), margin, 0)
         is_near = modes.errors <= _SUSPECT * abs(modes.values.real) + margins
         suspects = modes.values[is_near & (modes.values.real >= -margins)]
         if suspects.size:
