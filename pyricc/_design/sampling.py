@@ -89,7 +89,9 @@ def solved_on_samples(
             refusals[0].args = (f"{_ALIASED} For the sampled plant, {refusals[0].args[0]}",)
         raise name_slice(failure or refusals[0], index)
     error, request, found = min(solved, key=lambda each: each[0])
-    if error > WARNING_LEVEL and (failure := _continuous_time_refusal(unsampled, caller)):
+    # Rounded samples can show a mode that the cost does not see, so faintly that X hardly moves.
+    is_doubted = error > WARNING_LEVEL or (hold.limbs > 1 and not marginal)
+    if is_doubted and (failure := _continuous_time_refusal(unsampled, caller)):
         raise name_slice(failure, index)
     judge(request._replace(stack=(1,) * len(index)), found, caller, offsets=index)
     warn_if_inaccurate(error, "X or the gain" + f" of slice {entry(index)}" * bool(index))

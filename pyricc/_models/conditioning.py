@@ -150,7 +150,8 @@ def _test_point(kept: list[Modes], stable: list[Model]) -> tuple[complex, float]
     speeds = abs(np.concatenate(blocks) - shift)
     speeds = speeds[speeds > max(1e-5 * speeds.max(), 1e-4 * shift)]
     point = shift + (0.3 + 0.4j) * (np.median(speeds) if speeds.size else 0.1)
-    return point, _EPS * max(np.prod((abs(point) + abs(z)) / abs(point - z)) for z in blocks)
+    growth = [float(np.prod((np.abs(z) + abs(point)) / np.abs(z - point))) for z in blocks]
+    return complex(point), _EPS * max(growth)
 
 
 def _responds_alike(

@@ -81,7 +81,7 @@ def read_model(discrete: bool, A: Matrix, B: Matrix, C: Matrix, E: Matrix, order
 
 def truncate(model: _Large, order: int, tol: float) -> tuple[_ReducedModel, Array]:
     for error in _ERRORS:
-        left, right = (side.gramian(tol, error) for side in (model.dual(), model))
+        right, left = (side.gramian(tol, error) for side in (model, model.dual()))
         reduced, values = _balanced(model, left, right, int(order))
         bound = 2 * values[len(reduced.A) :].sum() + max(_SLACK, 100 * tol) * values.max(initial=0)
         if (seen := _largest_error(model, reduced)) <= bound:

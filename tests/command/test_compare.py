@@ -129,3 +129,16 @@ def test_saved_answers_need_no_slycot(step, run, tmp_path, monkeypatch):
     file.write_bytes(file.read_bytes()[:300])
     code, _, error = run("compare", tmp_path, "--against", file)
     assert code == 2 and f"{file.name}: it is damaged" in error
+
+
+@pytest.mark.parametrize("D", [0, 5])
+@pytest.mark.parametrize("B", [[[1], [2]], [[1, 0], [2, 1]]])
+def test_a_scalar_d_fills_its_matrix(B, D, tmp_path):
+    pytest.importorskip("slycot")
+    A, C = [[-1, 2], [0, -3]], [[1, 0], [1, 4], [0, 1]]
+    answers = []
+    for name, given in ("scalar", D), ("whole", np.full((3, len(B[0])), D)):
+        (folder := tmp_path / name).mkdir()
+        np.savez(folder / "plant.npz", A=A, B=B, C=C, D=given, Ts=0)
+        answers.append([(row.solver, row.ok, row.note) for row in pyricc.compare(folder, all=True)])
+    assert answers[0] == answers[1] and ("AB13DD", True) in [row[:2] for row in answers[0]]

@@ -48,6 +48,7 @@ def test_a_slice_of_the_rewritings(subject):
         pytest.param(subjects.coprime, 24032137, id="a complex descriptor in a poor basis"),
         pytest.param(subjects.structure, 24005354, id="an unseen rigid body behind E"),
         pytest.param(subjects.reduction, 25028921, id="a later step would shear a Jordan block"),
+        pytest.param(subjects.sampling, 26010212, id="twofold samples faintly show an unseen mode"),
     ],
 )
 def test_rare_rewritings(subject, index):

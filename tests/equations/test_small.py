@@ -4,6 +4,7 @@ import pickle
 import platform
 import re
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from pyricc._equations import linear
 from pyricc._results import trace
 
 pytestmark = pytest.mark.skipif(
-    "baseline" in _core.__file__ and platform.machine().lower() in ("x86_64", "amd64"),
+    "baseline" in Path(_core.__file__).name and platform.machine().lower() in ("x86_64", "amd64"),
     reason="this build has no FMA, and so no small attempt",
 )
 LIMIT = int(re.findall(r"small_up_to = (\d+)", (ROOT / "fortran/base/tuning.f90").read_text())[0])

@@ -302,7 +302,7 @@ class Choice:
         rows, columns = (self.sizes.get(letter) for letter in letters)
         if value.shape in arrays.EMPTY and role in ("B", "R", "S", "E"):
             return np.zeros((rows or 0, 0) if role == "B" else (0, 0))
-        if value.shape in ((), (1, 1)) and role in ("Q", "R", "S", "E"):
+        if value.shape in ((), (1, 1)) and role in ("Q", "R", "S", "E", "D"):
             return arrays.dense(value).reshape(())
         # A flat array becomes a row in a .mat file, and a column in a table.
         shape = value.shape

@@ -138,6 +138,8 @@ def _take_others(choice: Choice, C: Any) -> dict[str, Any]:
             continue
         if value is not None and value.size and (role == "C" or "C" in found):
             found[role] = arrays.in_double(value)
+    if "D" in found and found["D"].ndim == 0:
+        found["D"] = np.full((found["C"].shape[-2], choice.sizes["m"]), found["D"])
     return found
 
 
