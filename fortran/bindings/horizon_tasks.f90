@@ -11,8 +11,9 @@ module horizon_tasks
    use requests, only: request
    use riccati_tasks, only: put_poles
    use schema, only: horizon_header, put_header, trajectory_offsets, trajectory_offsets_of
-   use sweep, only: follow_sweep, sweep_results
+   use sweep, only: follow_sweep
    use validation, only: check_values
+   use varying_equations, only: unpack_varying, varying_equation
    use vocabulary, only: coupled_equation, coupled_lyapunov_equation, nash_equation, &
                          riccati_flow_equation, success, trajectory_equation
    implicit none
@@ -29,65 +30,52 @@ contains
       real(dp), intent(in), contiguous :: packed(:), times(:)
       real(dp), intent(out), contiguous, target :: record(:)
       real(dp), intent(out) :: error
-      real(dp), pointer, contiguous :: x(:, :, :), kt(:, :, :)
-      real(dp), allocatable :: direction(:)
       type(horizon_outcome) :: answer
-      complex(dp) :: multipliers(options%n)
+      type(varying_equation) :: eq
       type(trajectory_offsets) :: at
-      integer :: n, step, step_count
+      integer :: n, argument, step
 
       n = options%order
       at = trajectory_offsets_of(options)
-      x(1:n, 1:n, 1:options%x_count) => record(at%x + 1:at%k)
-      kt(1:n, 1:options%m, 1:options%gain_count) => record(at%k + 1:at%transitions)
-      step_count = 0
-      multipliers = complex_nan
-      call check_values(packed, options, answer%status, answer%argument, step)
+      answer%x(1:n, 1:n, 1:options%x_count) => record(at%x + 1:at%k)
+      answer%kt(1:n, 1:options%m, 1:options%gain_count) => record(at%k + 1:at%transitions)
+      if (options%history > 0) then
+         answer%transition(1:n, 1:n, 1:options%kept_pieces) => record(at%transitions + 1:)
+         answer%gramian(1:n, 1:n, 1:options%kept_pieces) => record(at%gramians + 1:)
+         associate (each => (size(record, kind=place) - at%steps)/options%history)
+            answer%history(1:each, 1:options%history) => record(at%steps + 1:)
+         end associate
+      end if
+      allocate (answer%poles(options%n), source=complex_nan)
+      allocate (answer%trace(0))
+      call check_values(packed, options, answer%status, argument, step)
       if (answer%status /= success) then
          answer%when = step
-      else if (size(x) > 0) then
+      else if (size(answer%x) > 0) then
          select case (options%equation)
          case (riccati_flow_equation)
-            call follow_problem(packed, options, times, x, kt, answer)
+            call follow_problem(packed, options, times, answer)
          case (trajectory_equation)
-            if (options%degree == 0) call follow_trajectory(packed, options, x, kt, answer)
-            if (options%degree > 0) call write_sweep()
-         case (coupled_equation, coupled_lyapunov_equation, nash_equation)
-            call solve_coupled(packed, options, times, x, kt, multipliers, direction, answer)
-         case default
             if (options%degree == 0) then
-               call solve_periodic(packed, options, x, kt, multipliers, answer)
+               call follow_trajectory(packed, options, answer)
             else
-               call solve_periodic_flow(packed, options, times, x, kt, multipliers, answer)
+               call unpack_varying(packed, options, eq)
+               call follow_sweep(eq, options, times, answer)
             end if
+         case (coupled_equation, coupled_lyapunov_equation, nash_equation)
+            call solve_coupled(packed, options, times, answer)
+         case default
+            if (options%degree == 0) call solve_periodic(packed, options, answer)
+            if (options%degree > 0) call solve_periodic_flow(packed, options, times, answer)
          end select
       end if
-      call put_header(horizon_header(status=answer%status, argument=answer%argument, &
-                                     when=answer%when, error=answer%error, &
-                                     gain_error=answer%gain_error, verdict=answer%verdict, &
-                                     step_count=step_count), record)
-      if (.not. allocated(answer%trace)) allocate (answer%trace(0))
+      call put_header(horizon_header(status=answer%status, argument=argument, when=answer%when, &
+                                     error=answer%errors(1), gain_error=answer%errors(2), &
+                                     verdict=answer%verdict, step_count=answer%steps), record)
       call write_trace(answer%trace, record(at%trace + 1:at%multipliers))
-      call put_poles(multipliers, options, record(at%multipliers + 1:at%x))
+      call put_poles(answer%poles, options, record(at%multipliers + 1:at%x))
       if (answer%status /= success) record(at%x + 1:) = nan
-      if (allocated(direction)) record(size(record, kind=place) - n + 1:) = direction
+      if (allocated(answer%direction)) record(size(record, kind=place) - n + 1:) = answer%direction
       error = merge(0.0_dp, huge(error), answer%status == success)
-
-   contains
-
-      subroutine write_sweep()
-         type(sweep_results) :: results
-
-         results = sweep_results(x, kt)
-         if (options%history > 0) then
-            results%transition(1:n, 1:n, 1:options%kept_pieces) => record(at%transitions + 1:)
-            results%gramian(1:n, 1:n, 1:options%kept_pieces) => record(at%gramians + 1:)
-            associate (each => (size(record, kind=place) - at%steps)/options%history)
-               results%history(1:each, 1:options%history) => record(at%steps + 1:)
-            end associate
-         end if
-         call follow_sweep(packed, options, times, results, answer)
-         if (answer%status == success) step_count = results%steps
-      end subroutine write_sweep
    end subroutine write_horizon
 end module horizon_tasks

@@ -10,7 +10,7 @@
 !> players, who share one plant and never jump.
 module coupled_problems
    use balancing, only: balance_problem
-   use dense_dp, only: identity, symmetrize
+   use dense_dp, only: identity
    use kinds, only: dp
    use multifold, only: add_matrix, add_transpose
    use packed_rows, only: place, take
@@ -18,7 +18,7 @@ module coupled_problems
    use products, only: add_product, set_product
    use requests, only: copies, request
    use rescaling, only: diagonal_scaling, rescale
-   use stage_lists, only: peaks
+   use stage_lists, only: complete_weights, peaks, take_steps
    use vocabulary, only: coupled_lyapunov_equation, nash_equation
    implicit none
    private
@@ -47,7 +47,7 @@ contains
       type(coupled_problem), intent(out) :: problem
       real(dp), allocatable :: matrix(:, :)
       integer(place) :: at
-      integer :: n, m, terms, i
+      integer :: n, m, terms
 
       n = options%n
       m = options%m
@@ -56,17 +56,14 @@ contains
       allocate (problem%g(n, n + m, terms, options%steps), &
                 problem%w(n + m, n + m, options%steps), source=0.0_dp)
       at = 0
-      call take_modes(1, problem%g(:, :n, 1, :))
-      call take_modes(2, problem%g(:, n + 1:, 1, :))
-      call take_modes(3, problem%w(:n, :n, :))
-      call take_modes(4, problem%w(n + 1:, n + 1:, :))
-      if (options%has_s) call take_modes(5, problem%w(:n, n + 1:, :))
+      call take_steps(packed, at, copies(options, 1), problem%g(:, :n, 1, :))
+      call take_steps(packed, at, copies(options, 2), problem%g(:, n + 1:, 1, :))
+      call take_steps(packed, at, copies(options, 3), problem%w(:n, :n, :))
+      call take_steps(packed, at, copies(options, 4), problem%w(n + 1:, n + 1:, :))
+      if (options%has_s) call take_steps(packed, at, copies(options, 5), problem%w(:n, n + 1:, :))
       call take_noise(6, problem%g(:, :n, 2:, :))
       call take_noise(7, problem%g(:, n + 1:, 2:, :))
-      do i = 1, problem%modes
-         problem%w(n + 1:, :n, i) = transpose(problem%w(:n, n + 1:, i))
-         call symmetrize(problem%w(:, :, i))
-      end do
+      call complete_weights(problem%w, n)
       if (options%equation == nash_equation) then
          problem%owner = nint(owners(:m))
          problem%p = merge(1, 0, options%discrete)*identity(problem%modes)
@@ -81,19 +78,6 @@ contains
 
    contains
 
-      subroutine take_modes(slot, each)
-         integer, intent(in) :: slot
-         real(dp), intent(inout) :: each(:, :, :)
-         integer :: k
-
-         do k = 1, merge(size(each, 3), 0, size(each) > 0)
-            if (k <= copies(options, slot)) then
-               call take(packed, at, size(each, 1), size(each, 2), matrix)
-            end if
-            each(:, :, k) = matrix
-         end do
-      end subroutine take_modes
-
       !> The terms are packed one below another. If they are embedded, all real parts come first.
       subroutine take_noise(slot, each)
          integer, intent(in) :: slot
@@ -103,7 +87,7 @@ contains
 
          parts = merge(2, 1, options%embedded)
          allocate (stacked(options%q, size(each, 2), size(each, 4)))
-         call take_modes(slot, stacked)
+         call take_steps(packed, at, copies(options, slot), stacked)
          each = reshape(reshape(stacked, [n/parts, parts, size(each, 2), size(each, 3), &
                                           size(each, 4)], order=[1, 4, 2, 3, 5]), shape(each))
       end subroutine take_noise

@@ -44,15 +44,11 @@ module coupled
 
 contains
 
-   !> X and K' of each mode or player, and the `poles` of a game. With the status `unstable`, there
-   !> is a growing form, whose largest `direction` is in the units in which the states are balanced.
-   subroutine solve_coupled(packed, options, owners, x, kt, poles, direction, answer)
+   !> X and K' of each mode or player, and the poles of a game.
+   subroutine solve_coupled(packed, options, owners, answer)
       real(dp), intent(in), contiguous :: packed(:), owners(:)
       type(request), intent(in) :: options
-      real(dp), intent(out), contiguous :: x(:, :, :), kt(:, :, :)
-      complex(dp), intent(inout) :: poles(:)
-      real(dp), allocatable, intent(out) :: direction(:)
-      type(horizon_outcome), intent(out) :: answer
+      type(horizon_outcome), intent(inout) :: answer
       integer, parameter :: most_bases = 3
       type(coupled_problem), target :: problem
       type(planned_coupling), target :: eq
@@ -76,7 +72,7 @@ contains
       ! A witness holds for data within rounding of these, so none is taken from another basis. A
       ! skewed model can be that near to one and still have a solution, which then overrules it.
       answer%status = eq%refusal
-      call move_alloc(eq%direction, direction)
+      call move_alloc(eq%direction, answer%direction)
       do i = 1, most_bases
          ok = found%verdict /= certified .and. allocated(eq%cost)
          if (ok) ok = .not. stop_requested()
@@ -87,24 +83,26 @@ contains
       end do
       if (found%verdict == certified) then
          answer%status = success
-         if (allocated(direction)) deallocate (direction)
+         if (allocated(answer%direction)) deallocate (answer%direction)
          if (allocated(problem%owner)) call find_poles(problem, eq%k(:, :, 1), options%embedded, &
-                                                       poles)
+                                                       answer%poles)
          if (allocated(back)) call take_back(back, scaling%row, eq, found)
       end if
-      answer = horizon_outcome(answer%status, found%verdict, error=found%error, &
-                               gain_error=found%gain_error)
+      answer%verdict = found%verdict
+      answer%errors = [found%error, found%gain_error]
       answer%trace = found%trace()
       if (stop_requested()) answer%status = interrupted
       if (answer%status /= success) return
       do i = 1, problem%modes
-         x(:, :, i) = scale(found%x(:, options%n*(i - 1) + 1:options%n*i, 1), -costs(i))
-         kt(:, :, i) = transpose(eq%k(:, :, i))
-         call unscale_solution(x(:, :, i), scaling)
-         call unscale_gain(kt(:, :, i), scaling)
-         if (.not. (all_finite(x(:, :, i)) .and. all_finite(kt(:, :, i)))) answer%status = overflow
+         associate (x => answer%x(:, :, i), kt => answer%kt(:, :, i))
+            x = scale(found%x(:, options%n*(i - 1) + 1:options%n*i, 1), -costs(i))
+            kt = transpose(eq%k(:, :, i))
+            call unscale_solution(x, scaling)
+            call unscale_gain(kt, scaling)
+            if (.not. (all_finite(x) .and. all_finite(kt))) answer%status = overflow
+         end associate
       end do
-      poles = unscaled_poles(poles, scaling%time)
+      answer%poles = unscaled_poles(answer%poles, scaling%time)
    end subroutine solve_coupled
 
    !> Only the trace is kept of an earlier run. The states have these `units`, as powers of two.

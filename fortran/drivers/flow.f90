@@ -12,20 +12,19 @@ module flow
    use dense_dp, only: symmetrize
    use equations, only: rounding
    use error_growth, only: no_errors
-   use flow_results, only: begin_run, least_norm, of_gain, of_x
-   use flow_runs, only: eliminate_e, finite_horizon, flow_state, follow_continuous, &
-                        follow_discrete, follow_plainly
+   use flow_results, only: begin_run, least_norm, of_gain, of_x, results_by_time
+   use flow_runs, only: eliminate_e, flow_run, follow_continuous, follow_discrete, follow_plainly
    use horizon_outcomes, only: horizon_outcome
    use kinds, only: dp
    use multifold, only: widened
-   use packed_rows, only: place, take
-   use packed_stages, only: stages_in
+   use packed_rows, only: place
+   use packed_stages, only: given_stages, stages_in
    use plans, only: flow_plan
    use problems, only: riccati_problem, unpack_problem
    use repetitions, only: computation, errors_of, findings, one_digit, repeat_by_plan, repetition
-   use requests, only: data_length, request
-   use rescaling, only: rescaled
-   use stage_lists, only: balance_stages, stages_of, unpack_trajectory
+   use requests, only: request
+   use rescaling, only: diagonal_scaling, scale_solution
+   use stage_lists, only: balance_stages, unpack_stages
    use standard_forms, only: reduce, standard_form
    use steps, only: has_definite_r
    use tuning, only: stepwise_span
@@ -38,17 +37,17 @@ module flow
       !> The caller's data, which plain steps read in place.
       real(dp), pointer, contiguous :: packed(:) => null()
       type(request) :: options
-      !> Its stages are unpacked and scaled only when a run needs that.
-      type(finite_horizon) :: horizon
-      logical :: is_time_invariant, is_discrete = .true.
+      type(results_by_time) :: results
       !> Whether one limb is run by plain steps. They need an input, no E, and no long span.
       logical :: suits_plain_steps
-      !> The scaled data, if they are time-invariant.
-      type(riccati_problem) :: p
-      !> In the caller's units.
+      !> Only time-invariant data have these: the scaled problem and terminal weight, and whether
+      !> the solution may escape to infinity.
+      type(riccati_problem), allocatable :: p
       real(dp), allocatable :: terminal(:, :)
-      !> The scaled Y at which the last run has ended.
-      real(dp), allocatable :: last_y(:, :)
+      type(diagonal_scaling) :: scaling
+      logical :: may_escape = .false.
+      !> The last run on scaled data. On the stack it would take most of what a small thread has.
+      type(flow_run), allocatable :: last
    contains
       procedure :: run
    end type flow_computation
@@ -60,109 +59,84 @@ contains
 
    !> X and K' at each of the ascending `times`, for constant data. The terminal weight is packed
    !> after the data.
-   subroutine follow_problem(packed, options, times, x, kt, answer)
+   subroutine follow_problem(packed, options, times, answer)
       real(dp), intent(in), contiguous, target :: packed(:)
       real(dp), intent(in), contiguous :: times(:)
       type(request), intent(in) :: options
-      real(dp), intent(out), contiguous, target :: x(:, :, :), kt(:, :, :)
-      type(horizon_outcome), intent(out) :: answer
-      type(flow_computation), allocatable, target :: work
+      type(horizon_outcome), intent(inout) :: answer
+      type(flow_computation), target :: work
+      type(given_stages) :: given
       type(standard_form) :: form
-      integer(place) :: at
       logical :: has_no_q
 
-      allocate (work)
-      call unpack_problem(packed, options, work%p)
-      at = data_length(options)
-      call take(packed, at, options%n, options%n, work%terminal)
+      given = stages_in(packed, options)
+      work%terminal = given%terminal(:, :, 1)
       call symmetrize(work%terminal)
-      work%is_time_invariant = .true.
-      work%is_discrete = options%discrete
-      work%suits_plain_steps = options%discrete .and. options%m > 0 .and. &
-         .not. allocated(work%p%e) &
-                               .and. all(times - eoshift(times, -1) <= stepwise_span)
-      work%horizon%results%times = times
-      work%horizon%eq%stages = stages_of([work%p])
-      call allow_for_cross_term(work%horizon, options)
-      associate (p => work%p, scaling => work%horizon%scaling)
+      allocate (work%p)
+      associate (p => work%p)
+         call unpack_problem(packed, options, p)
          ! Without a Q, only the terminal weight tells how large X is.
          has_no_q = p%discrete .and. all(p%q == 0)
          if (has_no_q) p%q = work%terminal
-         call balance_problem(p, options%balance, options%embedded, scaling)
+         call balance_problem(p, options%balance, options%embedded, work%scaling)
          if (has_no_q) p%q = 0
+         call scale_solution(work%terminal, work%scaling)
          call reduce(p, form, answer%status)
          ! A step needs only R + B'XB to be invertible.
          if (p%discrete .and. answer%status == singular_r) answer%status = success
          if (answer%status /= success) return
-         if (.not. p%discrete) work%horizon%eq%may_escape = &
-            .not. stays_semidefinite(p, form, rescaled(work%terminal, scaling%row, scaling%row))
+         if (.not. p%discrete) work%may_escape = .not. stays_semidefinite(p, form, work%terminal)
+         work%suits_plain_steps = p%discrete .and. p%m > 0 .and. .not. allocated(p%e) .and. &
+                                  all(times - eoshift(times, -1) <= stepwise_span)
       end associate
-      call solve(work, packed, options, x, kt, answer)
+      work%results%times = times
+      work%results%x => answer%x
+      work%results%kt => answer%kt
+      call solve(work, packed, options, answer)
       if (answer%status == singular_r) then
          if (is_singular_by_rounding(work)) answer%status = not_certified
       end if
-      if (answer%status /= success) answer%when = times(min(work%horizon%results%stored(of_gain) &
-                                                            + 1, &
-                                                            size(times)))
+      if (answer%status == success) return
+      answer%when = times(min(work%results%stored(of_gain) + 1, size(times)))
    end subroutine follow_problem
 
    !> The same for every step of data that vary, in forward time. The last time has no gain.
-   subroutine follow_trajectory(packed, options, x, kt, answer)
+   subroutine follow_trajectory(packed, options, answer)
       real(dp), intent(in), contiguous, target :: packed(:)
       type(request), intent(in) :: options
-      real(dp), intent(out), contiguous, target :: x(:, :, :), kt(:, :, :)
-      type(horizon_outcome), intent(out) :: answer
-      type(flow_computation), allocatable, target :: work
+      type(horizon_outcome), intent(inout) :: answer
+      type(flow_computation), target :: work
       integer :: k
 
-      ! On the stack it would take most of what a small thread has.
-      allocate (work)
-      work%is_time_invariant = .false.
       work%suits_plain_steps = options%m > 0
-      work%horizon%must_be_definite = .true.
-      work%horizon%results%is_reversed = .true.
-      allocate (work%horizon%results%times(options%steps + 1))
+      allocate (work%results%times(options%steps + 1))
       do k = 0, options%steps
-         work%horizon%results%times(k + 1) = k
+         work%results%times(k + 1) = k
       end do
-      call solve(work, packed, options, x, kt, answer)
+      work%results%x => answer%x(:, :, options%steps + 1:1:-1)
+      work%results%kt => answer%kt(:, :, options%steps:1:-1)
+      call solve(work, packed, options, answer)
+      if (answer%status == success) return
       if (answer%status == not_positive .and. .not. work%is_done) answer%status = not_certified
-      if (answer%status /= success) answer%when = max(0, options%steps - 1 &
-                                                      - work%horizon%results%stored(of_gain))
+      answer%when = max(0, options%steps - 1 - work%results%stored(of_gain))
    end subroutine follow_trajectory
 
-   subroutine solve(work, packed, options, x, kt, answer)
+   subroutine solve(work, packed, options, answer)
       type(flow_computation), intent(inout), target :: work
       real(dp), intent(in), contiguous, target :: packed(:)
       type(request), intent(in) :: options
-      real(dp), intent(out), contiguous, target :: x(:, :, :), kt(:, :, :)
-      type(horizon_outcome), intent(out) :: answer
+      type(horizon_outcome), intent(inout) :: answer
 
-      work%n = 2*size(x, 1)
+      work%n = 2*options%order
       work%goal = goal
       work%packed => packed
       work%options = options
-      associate (results => work%horizon%results, n => options%n)
-         results%x => x
-         results%kt => kt
-         results%orders = [n, size(x, 1)]
-      end associate
+      work%results%orders = [options%n, options%order]
       call repeat_by_plan(flow_plan, terminal_weight, work)
-      answer = horizon_outcome(work%status, error=work%errors(of_x), &
-                               gain_error=work%errors(of_gain))
+      answer%status = work%status
+      answer%errors = work%errors
       answer%trace = work%attempts%trace()
    end subroutine solve
-
-   !> A cross term may cancel Q, and leave only its rounding. The stages are not yet scaled.
-   subroutine allow_for_cross_term(horizon, options)
-      type(finite_horizon), intent(inout) :: horizon
-      type(request), intent(in) :: options
-
-      if (.not. options%has_s) return
-      associate (q => horizon%eq%stages%q(:options%n, :options%n, :))
-         horizon%results%negligible(:, of_x) = max(least_norm, epsilon(q)*maxval(abs(q)))
-      end associate
-   end subroutine allow_for_cross_term
 
    subroutine run(work, row, found)
       class(flow_computation), intent(inout), target :: work
@@ -170,69 +144,76 @@ contains
       type(findings), intent(out) :: found
       ! Doubling the span of a Riccati map costs up to six digits.
       real(dp), parameter :: harmless = 1e-6_dp*goal(of_x)
-      type(flow_state) :: state
+      type(given_stages) :: given
 
+      given = stages_in(work%packed, work%options)
       if (row%limbs == 1 .and. work%suits_plain_steps) then
-         call follow_plainly(stages_in(work%packed, work%options), work%horizon%results, &
-                             found%estimate)
+         call follow_plainly(given, work%results, found%estimate)
          found%estimate(of_x) = found%estimate(of_x) + rounding
          return
       end if
-      call follow_scaled(work, row%limbs, state)
-      found%status = state%status
-      found%distance = work%horizon%results%distance
-      found%least = max(state%least, [rounding, 0.0_dp])
+      ! A cross term may cancel Q, and leave only its rounding.
+      if (work%options%has_s) then
+         work%results%negligible(:, of_x) = max(least_norm, epsilon(goal)*maxval(abs(given%q)))
+      end if
+      call follow_scaled(work, row%limbs)
+      found%status = work%last%status
+      found%distance = work%results%distance
+      found%least = max(work%last%least, [rounding, 0.0_dp])
       ! A map is accurate only in norm, so it may be no better with more limbs than it was with one.
-      if (state%map_error > harmless) found%least = max(found%least, found%distance)
+      if (work%last%map_error > harmless) found%least = max(found%least, found%distance)
       ! Once rounding has changed the closed loop, two runs may agree on a wrong X, so no digit is
       ! claimed. With data that vary there is a result at every step, and they would disagree.
-      if (work%is_time_invariant .and. work%horizon%eq%errors%have_changed_loop) found%least = 1
-      found%is_final = is_failure_proved(work, state, errors_of(work, row, found))
-      work%last_y = state%y(:, :, 1)
+      if (allocated(work%p) .and. work%last%errors%have_changed_loop) found%least = 1
+      found%is_final = is_failure_proved(work, errors_of(work, row, found))
    end subroutine run
 
    !> A run on the scaled data, with so many limbs.
-   subroutine follow_scaled(work, limbs, state)
-      type(flow_computation), intent(inout) :: work
+   subroutine follow_scaled(work, limbs)
+      type(flow_computation), intent(inout), target :: work
       integer, intent(in) :: limbs
-      type(flow_state), intent(out) :: state
+      integer(place) :: at
 
-      associate (horizon => work%horizon, scaling => work%horizon%scaling)
-         if (.not. allocated(scaling%row)) then
-            call unpack_trajectory(work%packed, work%options, horizon%eq%stages, work%terminal)
-            call allow_for_cross_term(horizon, work%options)
-            call balance_stages(horizon%eq%stages, work%options%embedded, scaling, work%terminal)
-         end if
-         state%y = widened(rescaled(work%terminal, scaling%row, scaling%row), limbs)
-         horizon%eq%errors = no_errors(size(state%y, 1))
-         call begin_run(horizon%results)
-         if (work%is_time_invariant) call eliminate_e(work%p, horizon, state)
-         if (state%status /= success) return
-         if (work%is_discrete) then
-            call follow_discrete(horizon, state)
+      if (allocated(work%last)) deallocate (work%last)
+      allocate (work%last)
+      call begin_run(work%results)
+      associate (now => work%last)
+         now%results => work%results
+         now%errors = no_errors(work%options%order)
+         if (allocated(work%p)) then
+            now%scaling = work%scaling
+            now%may_escape = work%may_escape
+            now%y = widened(work%terminal, limbs)
+            call eliminate_e(work%p, now)
+            if (now%status /= success) return
          else
-            call follow_continuous(horizon, state)
+            at = 0
+            call unpack_stages(work%packed, at, work%options, now%stages)
+            call balance_stages(now%stages, work%options%embedded, now%scaling)
+            now%must_be_definite = .true.
+            now%y = widened(now%stages%terminal, limbs)
          end if
+         if (work%options%discrete) call follow_discrete(now)
+         if (.not. work%options%discrete) call follow_continuous(now)
       end associate
    end subroutine follow_scaled
 
-   !> Whether a run has failed for a cause that no precision would remove. The `errors` are those of
-   !> the results before the failure.
-   logical function is_failure_proved(work, state, errors) result(is)
+   !> Whether the last run has failed for a cause that no precision would remove. The `errors` are
+   !> those of the results before the failure.
+   logical function is_failure_proved(work, errors) result(is)
       type(flow_computation), intent(in) :: work
-      type(flow_state), intent(in) :: state
       real(dp), intent(in) :: errors(2)
 
-      select case (state%status)
+      select case (work%last%status)
       case (success, singular_r)
          is = .false.
       case (not_positive)
          ! With cheap control, an error that has grown to the size of R shows only in the gains.
-         is = state%definiteness == refuted .and. all(errors <= goal)
+         is = work%last%definiteness == refuted .and. all(errors <= goal)
       case default
          ! An escape counts if it comes at the same time with more digits, after an X that is right.
-         is = errors(of_x) <= goal(of_x) .and. state%status == work%status .and. &
-              all(work%horizon%results%stored == work%horizon%results%stored_before)
+         is = errors(of_x) <= goal(of_x) .and. work%last%status == work%status .and. &
+              all(work%results%stored == work%results%stored_before)
       end select
    end function is_failure_proved
 
@@ -241,8 +222,8 @@ contains
    logical function is_singular_by_rounding(work) result(is)
       type(flow_computation), intent(in) :: work
 
-      is = has_definite_r(work%horizon%eq%stages, 1)
-      if (is .and. maxval(work%errors) <= one_digit) is = is_semidefinite(work%last_y)
+      is = has_definite_r(work%last%stages, 1)
+      if (is .and. maxval(work%errors) <= one_digit) is = is_semidefinite(work%last%y(:, :, 1))
    end function is_singular_by_rounding
 
    !> X stays semidefinite, and so cannot escape, if it starts so and G and Q are too.

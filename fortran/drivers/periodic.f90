@@ -47,63 +47,58 @@ module periodic
 contains
 
    !> Each X and K' in forward time, and the multipliers of the closed loop, the slowest first.
-   subroutine solve_periodic(packed, options, x, kt, multipliers, answer)
+   subroutine solve_periodic(packed, options, answer)
       real(dp), intent(in), contiguous :: packed(:)
       type(request), intent(in) :: options
-      real(dp), intent(out), contiguous :: x(:, :, :), kt(:, :, :)
-      complex(dp), intent(out) :: multipliers(:)
-      type(horizon_outcome), intent(out) :: answer
+      type(horizon_outcome), intent(inout) :: answer
       type(stage_data) :: stages
       integer(place) :: at
 
       at = 0
       call unpack_stages(packed, at, options, stages)
-      call solve_cycle(stages, options, x, kt, multipliers, answer)
+      call solve_cycle(stages, options, huge(1), answer)
       if (options%equation /= cyclic_equation .or. answer%status /= success) return
-      x(:, :, 2:) = x(:, :, options%steps:2:-1)
-      kt = kt(:, :, options%steps:1:-1)
+      answer%x(:, :, 2:) = answer%x(:, :, options%steps:2:-1)
+      answer%kt = answer%kt(:, :, options%steps:1:-1)
    end subroutine solve_periodic
 
    !> The same in the order of the stages, which are overwritten: the X from which each starts, and
    !> the gain that it finds.
-   subroutine solve_cycle(stages, options, x, kt, multipliers, answer, most_limbs)
+   subroutine solve_cycle(stages, options, most_limbs, answer)
       type(stage_data), intent(inout), target :: stages
       type(request), intent(in) :: options
-      real(dp), intent(out), contiguous :: x(:, :, :), kt(:, :, :)
-      complex(dp), intent(out) :: multipliers(:)
-      type(horizon_outcome), intent(out) :: answer
-      integer, intent(in), optional :: most_limbs
+      integer, intent(in) :: most_limbs
+      type(horizon_outcome), intent(inout) :: answer
       type(planned_period), target :: eq
       type(solution) :: found
-      logical :: is_taken(size(periodic_plan))
       integer :: k
 
-      is_taken = .true.
-      if (present(most_limbs)) is_taken = periodic_plan%limbs <= most_limbs
       eq%asked = options
       eq%data => stages
       call scale_cycle(stages, options%embedded, eq%problems, eq%units)
       associate (n => nint(options%n*sqrt(real(options%steps, dp)/4)))
          if (options%equation == cyclic_equation) then
-            call solve_by_plan(pack(periodic_plan, is_taken), eq, n, found)
+            call solve_by_plan(pack(periodic_plan, periodic_plan%limbs <= most_limbs), eq, n, found)
          else
             call solve_by_plan(periodic_lyapunov_plan, eq, n, found)
          end if
       end associate
-      answer = horizon_outcome(success, found%verdict, error=found%error, &
-                               gain_error=found%gain_error)
+      answer%verdict = found%verdict
+      answer%errors = [found%error, found%gain_error]
       if (found%verdict < fragile) then
          answer%status = merge(on_boundary, not_certified, found%verdict == marginal)
       end if
       do k = 1, merge(options%steps, 0, answer%status == success)
-         x(:, :, k) = found%x(:, options%n*(k - 1) + 1:options%n*k, 1)
-         kt(:, :, k) = eq%kept(k)%kt(:, :, 1)
-         call unscale_solution(x(:, :, k), eq%units)
-         call unscale_gain(kt(:, :, k), eq%units)
-         if (.not. (all_finite(x(:, :, k)) .and. all_finite(kt(:, :, k)))) answer%status = overflow
+         associate (x => answer%x(:, :, k), kt => answer%kt(:, :, k))
+            x = found%x(:, options%n*(k - 1) + 1:options%n*k, 1)
+            kt = eq%kept(k)%kt(:, :, 1)
+            call unscale_solution(x, eq%units)
+            call unscale_gain(kt, eq%units)
+            if (.not. (all_finite(x) .and. all_finite(kt))) answer%status = overflow
+         end associate
       end do
       if (answer%status == overflow) call found%note(final_verdict_decision, rejected)
-      if (answer%status == success) multipliers = multipliers_of(eq, found%x)
+      if (answer%status == success) answer%poles = multipliers_of(eq, found%x)
       if (stop_requested()) answer%status = interrupted
       answer%trace = found%trace()
    end subroutine solve_cycle

@@ -5,16 +5,14 @@
 !> loop and G its Gramian. So the correction of X solves a periodic equation in discrete time, with
 !> a stage for each piece. The first X is zero, and the last correction measures the error.
 module periodic_flows
-   use collocation, only: barycentric_weights, lagrange
    use cycles, only: factor_gramian
    use definiteness, only: is_semidefinite
-   use dense_dp, only: all_finite, frobenius, mirror_upper, times
+   use dense_dp, only: all_finite, frobenius, mirror_upper
    use equations, only: loosest_error, negligible, stand_in
    use gain_errors, only: gain_goal
    use horizon_outcomes, only: horizon_outcome
    use kinds, only: dp
    use multifold, only: add_matrix, keep_embedded, widened
-   use packed_rows, only: place
    use patterns, only: pattern
    use periodic, only: solve_cycle
    use periodic_equations, only: least_gap
@@ -25,12 +23,11 @@ module periodic_flows
    use requests, only: request
    use residuals, only: evaluate, feedback
    use schur_forms, only: decompose, safety, schur_form
-   use stage_lists, only: problem_at, stage_data, unpack_stages
-   use sweep, only: follow_sweep, sweep_results
-   use varying_equations, only: perturb_data
+   use stage_lists, only: problem_at, stage_data
+   use sweep, only: follow_sweep
+   use varying_equations, only: part_of, perturb_data, unpack_varying, varying_equation
    use vocabulary, only: best_so_far, cyclic_equation, finite_escape, interrupted, no_convergence, &
-                         not_certified, not_positive, overflow, singular_r, success, &
-                         trajectory_equation, zero
+                         not_certified, not_positive, overflow, singular_r, success, zero
    implicit none
    private
    public :: solve_periodic_flow
@@ -48,21 +45,20 @@ module periodic_flows
    type, extends(computation) :: shooting
       type(request) :: options
       !> The data are polynomials on each interval between the knots.
-      type(stage_data) :: values
+      type(varying_equation) :: eq
       real(dp), allocatable :: knots(:)
       type(piece), allocatable :: pieces(:)
       !> X at the beginning of each piece, and whether the next run sweeps from there or from zero.
       real(dp), allocatable :: starts(:, :, :)
       integer :: start = zero
-      !> X and K' at the knots.
-      real(dp), pointer :: x(:, :, :) => null(), kt(:, :, :) => null()
+      type(horizon_outcome), pointer :: answer => null()
       complex(dp), allocatable :: multipliers(:)
       !> How far from one the product of any two multipliers is.
       real(dp) :: gap = 0
       !> How far the last run was from the one before, and what rounding has been seen to add.
       real(dp) :: last_distance(2) = huge(1.0_dp), noise(2) = 0
-      !> The time at which the last sweep has failed, and the share of its piece that it crossed.
-      real(dp) :: when = 0, crossed = 1
+      !> The share of its piece that the last sweep has crossed.
+      real(dp) :: crossed = 1
    contains
       procedure :: run
    end type shooting
@@ -70,40 +66,36 @@ module periodic_flows
 contains
 
    !> X and K' at the `knots`, in forward time, and the multipliers of the closed loop.
-   subroutine solve_periodic_flow(packed, options, knots, x, kt, multipliers, answer)
+   subroutine solve_periodic_flow(packed, options, knots, answer)
       real(dp), intent(in), contiguous :: packed(:), knots(:)
       type(request), intent(in) :: options
-      real(dp), intent(out), contiguous, target :: x(:, :, :), kt(:, :, :)
-      complex(dp), intent(out) :: multipliers(:)
-      type(horizon_outcome), intent(out) :: answer
+      type(horizon_outcome), intent(inout), target :: answer
       type(shooting), target :: work
-      integer(place) :: at
       integer :: order(size(knots)), k
 
-      at = 0
-      call unpack_stages(packed, at, options, work%values)
+      call unpack_varying(packed, options, work%eq)
       work%options = options
       work%goal = [options%tol/2, max(options%tol/2, gain_goal)]
       order = [(k, k=1, size(knots))]
       if (options%equation == cyclic_equation) order = order(size(order):1:-1)
       work%knots = knots(order)
       work%pieces = [(piece(k), k=1, size(knots) - 1)]
-      x = 0
-      kt = 0
-      work%x => x
-      work%kt => kt
+      answer%x = 0
+      answer%kt = 0
+      work%answer => answer
       call repeat_by_plan(periodic_flow_plan, zero, work)
-      answer = horizon_outcome(work%status, when=work%when, error=work%errors(1), &
-                               gain_error=work%errors(2), trace=work%attempts%trace())
+      answer%status = work%status
+      answer%errors = work%errors
+      answer%trace = work%attempts%trace()
       ! Sweeps from zero do not refine X, and tell its error only roughly.
       if (answer%status == success .and. &
-          answer%error > merge(loosest_error, one_digit, work%start == zero)) then
+          answer%errors(1) > merge(loosest_error, one_digit, work%start == zero)) then
          answer%status = not_certified
       end if
       if (answer%status /= success) return
-      x = x(:, :, order)
-      kt = kt(:, :, order)
-      multipliers = work%multipliers
+      answer%x = answer%x(:, :, order)
+      answer%kt = answer%kt(:, :, order)
+      answer%poles = work%multipliers
    end subroutine solve_periodic_flow
 
    !> Corrects X. The sweeps cannot start from an X that rounding has made indefinite, as it does
@@ -122,8 +114,7 @@ contains
       is_first = work%attempts%count == 0
       ! Runs that share the error of a fit would not show what it does to X.
       if (work%options%degree > 1 .and. .not. is_first) then
-         call perturb_data(work%values, 2*epsilon(tol) + work%options%fit_error, &
-                           -work%attempts%count)
+         call perturb_data(work%eq, 2*epsilon(tol) + work%options%fit_error, -work%attempts%count)
       end if
       found%status = not_certified
       if (work%start == best_so_far) call shoot(.true.)
@@ -232,69 +223,34 @@ contains
       real(dp), intent(out), contiguous, target :: map(:, :, :)
       integer, intent(out) :: status
       real(dp), allocatable, target :: x(:, :, :), kt(:, :, :)
-      real(dp), allocatable :: packed(:), places(:), interpolation(:, :)
-      type(request) :: options
-      type(sweep_results) :: results
+      type(varying_equation) :: eq
       type(horizon_outcome) :: answer
-      integer :: points, j
+      integer :: n, j
 
-      points = work%options%degree + 1
-      options = work%options
-      options%equation = trajectory_equation
-      options%has_s = allocated(work%values%s)
-      options%steps = points
-      options%tol = tol
-      options%fit_error = 0
-      options%is_game = may_be_game
-      ! The data are given at Chebyshev's points of the interval, and are needed at those of the
-      ! piece.
-      places = [(sin(acos(0.0_dp)*j/options%degree)**2, j=0, options%degree)]
-      allocate (interpolation(points, points))
-      do j = 1, points
-         interpolation(:, points + 1 - j) = lagrange(places, barycentric_weights(places), &
-                                                     own%from + (own%to - own%from)*places(j))
-      end do
-      associate (v => work%values)
-         packed = [rows(v%a(:, :, 1, :)), rows(v%b(:, :, 1, :)), rows(v%q), rows(v%r)]
-         if (options%has_s) packed = [packed, rows(v%s)]
-      end associate
-      allocate (x(options%n, options%n, 2), kt(options%n, options%m, 2))
-      results = sweep_results(x, kt, map(:, :, transition:transition), map(:, :, gramian:))
+      n = size(x_first, 1)
+      eq = part_of(work%eq, own%interval, own%from, own%to)
+      eq%terminal = widened(x_first, 1)
+      allocate (x(n, n, 2), kt(n, work%options%m, 2))
+      answer = horizon_outcome(x, kt, map(:, :, transition:transition), map(:, :, gramian:))
       associate (first => work%knots(own%interval), last => work%knots(own%interval + 1))
-         call follow_sweep([packed, x_first], options, &
-                           [0.0_dp, (own%to - own%from)*abs(last - first)], results, answer)
-         work%when = first + own%to*(last - first) + answer%when
+         call follow_sweep(eq, request(tol=tol, is_game=may_be_game), &
+                           [0.0_dp, (own%to - own%from)*abs(last - first)], answer)
+         work%answer%when = first + own%to*(last - first) + answer%when
          work%crossed = 1 - answer%when/((own%to - own%from)*abs(last - first))
       end associate
       status = answer%status
       if (status == success .and. work%start /= zero) then
-         if (answer%error > loosest_error) status = not_certified
+         if (answer%errors(1) > loosest_error) status = not_certified
       end if
       if (status /= success) return
       ! An image that is rounded to its start would end the corrections, however much the period
       ! magnifies that rounding. Other last bits in each run let the distance show it.
-      map(:, :, image) = x(:, :, 1)*(1 + epsilon(tol)*pattern(options%n, options%n, &
-                                                              work%attempts%count))
+      map(:, :, image) = x(:, :, 1)*(1 + epsilon(tol)*pattern(n, n, work%attempts%count))
       call mirror_upper(map(:, :, image))
       map(:, :, transition) = transpose(map(:, :, transition))
-      do j = 1, merge(size(map, 3), 0, options%embedded)
+      do j = 1, merge(size(map, 3), 0, work%options%embedded)
          call keep_embedded(map(:, :, j:j))
       end do
-
-   contains
-
-      !> One matrix at the points of the piece, row by row.
-      function rows(values)
-         real(dp), intent(in) :: values(:, :, :)
-         real(dp), allocatable :: rows(:), at_points(:, :)
-
-         rows = [transpose(values(:, :, 1))]
-         if (size(values, 3) == 1) return
-         at_points = reshape(values(:, :, 1 + (own%interval - 1)*(points - 1): &
-                                    1 + own%interval*(points - 1)), [size(rows), points])
-         rows = [reshape(times("NN", at_points, interpolation), &
-                         [size(values, 2), size(values, 1), points], order=[2, 1, 3])]
-      end function rows
    end subroutine sweep_piece
 
    !> Solves the discrete equation of the maps, and adds its solution to X. A game may have none,
@@ -304,8 +260,7 @@ contains
       real(dp), intent(in), contiguous :: maps(:, :, :, :)
       logical, intent(in) :: is_game
       type(findings), intent(inout) :: found
-      real(dp), allocatable :: starts(:, :, :), y(:, :, :), kt(:, :, :)
-      complex(dp) :: multipliers(work%options%n)
+      real(dp), allocatable, target :: starts(:, :, :), y(:, :, :), kt(:, :, :)
       type(stage_data) :: stages
       type(request) :: options
       type(horizon_outcome) :: answer
@@ -329,18 +284,20 @@ contains
                                 stages%r(:, :, k))
          end do
       end associate
-      call solve_cycle(stages, options, y, kt, multipliers, answer, merge(2, huge(k), is_game))
+      answer = horizon_outcome(y, kt)
+      call solve_cycle(stages, options, merge(2, huge(k), is_game), answer)
       if (answer%status /= success) found%status = not_certified
       if (answer%status /= success) return
       ! Rounding changes each map by a last bit, and the period divides that by the gap. A gap that
       ! differs from run to run may be nothing but the error of the sweeps.
-      associate (own => multipliers(::merge(2, 1, options%embedded)))
+      associate (own => answer%poles(::merge(2, 1, options%embedded)))
          gap = least_gap(own, 0*abs(own))
       end associate
-      found%least(1) = answer%error + epsilon(gap)*options%steps/max(gap, tiny(gap)/epsilon(gap))
+      found%least(1) = answer%errors(1) &
+                       + epsilon(gap)*options%steps/max(gap, tiny(gap)/epsilon(gap))
       if (.not. gap > safety*abs(gap - work%gap)) found%least(1) = huge(gap)
       work%gap = gap
-      work%multipliers = multipliers
+      work%multipliers = answer%poles
       work%starts = starts + y
       call keep_results(work, starts, y, found)
    end subroutine correct
@@ -359,26 +316,27 @@ contains
       integer :: k
       logical :: ok
 
-      allocate (x, source=work%x)
-      allocate (kt, source=work%kt)
+      x = work%answer%x
+      kt = work%answer%kt
       firsts = [pack([(k, k=1, size(work%pieces))], work%pieces%from == 0), 1]
       do k = 1, size(firsts)
          own = widened(starts(:, :, firsts(k)), 2)
          call add_matrix(own, y(:, :, firsts(k)))
-         p = problem_at(work%values, 1 + (k - 1)*work%options%degree)
+         p = problem_at(work%eq%stage_data, 1 + (k - 1)*work%options%degree)
          p%discrete = .false.
          call evaluate(p, own, finest_level(p%n, 2), f, ok)
          if (ok) ok = all_finite(own(:, :, 1)) .and. all_finite(f%kt(:, :, 1))
          if (.not. ok) found%status = overflow
          if (.not. ok) return
-         work%x(:, :, k) = own(:, :, 1)
-         work%kt(:, :, k) = f%kt(:, :, 1)
+         work%answer%x(:, :, k) = own(:, :, 1)
+         work%answer%kt(:, :, k) = f%kt(:, :, 1)
       end do
       ! A cross term may leave nothing of Q but rounding errors.
-      nominal = maxval(abs(work%values%q))*abs(work%knots(size(firsts)) - work%knots(1))
-      if (.not. allocated(work%values%s) .or. maxval(abs(work%x)) > negligible*nominal) nominal = 0
+      nominal = maxval(abs(work%eq%q))*abs(work%knots(size(firsts)) - work%knots(1))
+      if (.not. allocated(work%eq%s) .or. any(abs(work%answer%x) > negligible*nominal)) nominal = 0
       if (work%attempts%count == 0) return
-      found%distance = [distance(work%x, x, stand_in*nominal), distance(work%kt, kt, 0.0_dp)]
+      found%distance = [distance(work%answer%x, x, stand_in*nominal), &
+                        distance(work%answer%kt, kt, 0.0_dp)]
    end subroutine keep_results
 
    !> The largest relative one at any knot. A matrix that passes through zero is measured by its

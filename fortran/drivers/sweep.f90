@@ -16,13 +16,11 @@ module sweep
    use repetitions, only: computation, errors_of, findings, one_digit, repeat_by_plan, repetition
    use requests, only: request
    use rescaling, only: rescale, rescaled
-   use stage_lists, only: unpack_trajectory
    use sweep_steps, only: accept_step, as_given, begin_piece, begin_sweep, find_step, &
                           gain_sensitivities, norms_of, norms_of_pair, of_gain, of_x, stepper
    use transitions, only: begin_transition, extend_transition, transition
    use varying_equations, only: balance_equation, find_slope, instant, instant_at, &
-                                is_time_invariant, perturb_data, set_degree, terms_of_r, &
-                                varying_equation
+                                is_time_invariant, perturb_data, terms_of_r, varying_equation
    use vocabulary, only: finite_escape, terminal_weight, no_convergence, not_positive, overflow, &
                          proved, singular_r, success
    implicit none
@@ -38,33 +36,13 @@ module sweep
       repetition(limbs=2, step_tolerance=2e-4_dp, perturbs_data=.true.), &
       repetition(limbs=3, step_tolerance=3e-5_dp, perturbs_data=.true.)]
 
-   !> What is written, in forward time. X and K' are those at the ends of the pieces. The steps are
-   !> the same whether or not the optional results are asked for.
-   type, public :: sweep_results
-      real(dp), pointer, contiguous :: x(:, :, :) => null(), kt(:, :, :) => null()
-      !> If associated: the closed loop's transition matrix over each piece, transposed, and the
-      !> Gramian G with which the piece maps a change Y of its last X to Phi'Y (I + GY)^-1 Phi.
-      real(dp), pointer, contiguous :: transition(:, :, :) => null(), gramian(:, :, :) => null()
-      !> If associated, a column for each step as far as there is room: its piece, the time to the
-      !> end of that, its length, the relative errors of X and K, and [X, K'] at its start and at
-      !> its collocation points.
-      real(dp), pointer, contiguous :: history(:, :) => null()
-      integer :: steps = 0
-   end type sweep_results
-
    type, extends(computation) :: sweep_problem
-      type(varying_equation) :: eq
-      !> The `knots` run backward.
-      real(dp), allocatable :: terminal(:, :), knots(:)
-      !> The `states` leave out the one that carries affine terms.
-      integer :: states, runs = 0
-      !> `fit_error` is the relative error of the polynomials that stand for functions of time.
-      real(dp) :: tol, fit_error
+      type(varying_equation), pointer :: eq => null()
+      type(request) :: options
+      type(horizon_outcome), pointer :: answer => null()
+      !> They run backward.
+      real(dp), allocatable :: knots(:)
       logical :: wants_transitions
-      !> Whether an escape is a verdict, which a second run must confirm. Of a piece of a period it
-      !> only shows that the piece is too long.
-      logical :: confirms_escape
-      type(sweep_results) :: results
       !> The time to go that the last run has reached, and the last row that got to the start.
       real(dp) :: reached = 0
       type(repetition), allocatable :: complete_row
@@ -89,61 +67,58 @@ module sweep
 
 contains
 
-   !> The data are packed as those of a trajectory. The `knots` are the ends of the pieces.
-   subroutine follow_sweep(packed, options, knots, results, answer)
-      real(dp), intent(in), contiguous :: packed(:), knots(:)
+   !> X and K' at the `knots`, which are the ends of the pieces, in forward time. The steps are the
+   !> same whether or not the optional results are asked for. The equation is overwritten.
+   subroutine follow_sweep(eq, options, knots, answer)
+      type(varying_equation), intent(inout), target :: eq
       type(request), intent(in) :: options
-      type(sweep_results), intent(inout) :: results
-      type(horizon_outcome), intent(out) :: answer
+      real(dp), intent(in), contiguous :: knots(:)
+      type(horizon_outcome), intent(inout), target :: answer
       type(sweep_problem), target :: work
       type(findings) :: found
       logical :: plant_varies
 
-      call unpack_trajectory(packed, options, work%eq%values, work%terminal)
-      call set_degree(work%eq, options%degree)
-      call balance_equation(work%eq, work%terminal, options%n)
+      call balance_equation(eq)
       work%knots = knots(size(knots):1:-1)
-      if (.not. options%is_game) call check_r(work, answer)
+      if (.not. options%is_game) call check_r(eq, work%knots, answer)
       if (answer%status /= success) return
-      work%n = 2*size(work%terminal, 1)
-      work%states = options%n
-      work%tol = options%tol
+      work%eq => eq
+      work%options = options
+      work%answer => answer
+      work%n = 2*size(eq%q, 1)
       work%goal = [options%tol/2, max(options%tol/2, gain_goal)]
-      work%fit_error = options%fit_error
-      work%wants_transitions = associated(results%transition) .and. .not. options%omits_transitions
-      work%confirms_escape = .not. (options%is_game .and. work%wants_transitions)
-      work%results = results
+      work%wants_transitions = associated(answer%transition) .and. .not. options%omits_transitions
       ! A plant that varies is rounded to doubles in every step, and a third limb cannot mend that.
-      plant_varies = max(size(work%eq%values%a, 4), size(work%eq%values%b, 4)) > 1
+      plant_varies = max(size(eq%a, 4), size(eq%b, 4)) > 1
       call repeat_by_plan(pack(sweep_plan, sweep_plan%limbs <= 2 .or. .not. plant_varies), &
                           terminal_weight, work)
-      answer = horizon_outcome(work%status, when=work%knots(1) - work%reached, &
-                               error=work%errors(of_x) + rounding, gain_error=work%errors(of_gain))
+      answer%status = work%status
       if (work%status == finite_escape .and. .not. work%is_done) answer%status = no_convergence
       if (work%status == no_convergence .and. allocated(work%complete_row)) then
          ! The stricter run has overwritten the results of one that got through.
          call integrate(work, work%complete_row, found)
-         answer = horizon_outcome(found%status, when=work%knots(1) - work%reached, &
-                                  error=work%complete_errors(of_x) + rounding, &
-                                  gain_error=work%complete_errors(of_gain))
+         answer%status = found%status
+         work%errors = work%complete_errors
       end if
+      answer%when = work%knots(1) - work%reached
+      answer%errors = work%errors + [rounding, 0.0_dp]
       answer%trace = work%attempts%trace()
-      results%steps = work%results%steps
+      if (answer%status /= success) answer%steps = 0
    end subroutine follow_sweep
 
    !> Fails with the last time at which R is given and is not positive definite.
-   subroutine check_r(work, answer)
-      type(sweep_problem), intent(in) :: work
+   subroutine check_r(eq, knots, answer)
+      type(varying_equation), intent(in) :: eq
+      real(dp), intent(in) :: knots(:)
       type(horizon_outcome), intent(inout) :: answer
       integer :: k, piece, degree
 
-      degree = size(work%eq%places) - 1
-      do k = 0, size(work%eq%values%r, 3) - 1
-         if (definiteness_of(widened(work%eq%values%r(:, :, k + 1), 1)) == proved) cycle
+      degree = size(eq%places) - 1
+      do k = 0, size(eq%r, 3) - 1
+         if (definiteness_of(widened(eq%r(:, :, k + 1), 1)) == proved) cycle
          piece = k/degree + 1
-         associate (t => work%knots, share => work%eq%places(1 + mod(k, degree)))
-            answer%when = t(piece) + share*(t(min(piece + 1, size(t))) - t(piece))
-         end associate
+         answer%when = knots(piece) + eq%places(1 + mod(k, degree)) &
+                       *(knots(min(piece + 1, size(knots))) - knots(piece))
          answer%status = not_positive
          return
       end do
@@ -155,15 +130,14 @@ contains
       type(findings), intent(out) :: found
       real(dp), parameter :: same_time = 1e-6_dp
       real(dp) :: reached_before
-      logical :: fails_as_before
+      logical :: fails_as_before, is_in_period
 
       ! Straight lines between the caller's own samples are exact, and stay as they are.
-      if (row%perturbs_data .and. (size(work%eq%places) > 2 .or. work%fit_error > 0)) then
-         call perturb_data(work%eq%values, 2*epsilon(1.0_dp) + work%fit_error, work%runs)
+      if (row%perturbs_data .and. (size(work%eq%places) > 2 .or. work%options%fit_error > 0)) then
+         call perturb_data(work%eq, 2*epsilon(1.0_dp) + work%options%fit_error, work%attempts%count)
       end if
       reached_before = work%reached
       call integrate(work, row, found)
-      work%runs = work%runs + 1
       if (found%status == success) then
          ! Data that vary are doubles in any precision. With more limbs their rounding is in no
          ! estimate, and only the distance shows what it does.
@@ -175,7 +149,10 @@ contains
                            abs(work%reached - reached_before) <= same_time*work%reached
          found = findings(found%status, iterations=found%iterations)
          found%is_final = row%limbs > 1 .and. (fails_as_before .or. found%status == no_convergence)
-         if (found%status == finite_escape .and. .not. work%confirms_escape) found%is_final = .true.
+         ! In a piece of a period, an escape is no verdict that a second run must confirm. It only
+         ! shows that the piece is too long.
+         is_in_period = work%options%is_game .and. work%wants_transitions
+         if (found%status == finite_escape .and. is_in_period) found%is_final = .true.
       end if
    end subroutine run
 
@@ -188,9 +165,9 @@ contains
       type(integration) :: it
       integer :: n, piece
 
-      n = size(work%terminal, 1)
-      it%s = begin_sweep(work%eq, widened(work%terminal, row%limbs), work%states, &
-                         max(min(work%tol, loosest)*row%step_tolerance, finest))
+      n = size(work%eq%q, 1)
+      it%s = begin_sweep(work%eq, row%limbs, &
+                         max(min(work%options%tol, loosest)*row%step_tolerance, finest))
       ! Two runs in one limb must not share the rounding errors of the collocation rule.
       if (row%perturbs_data .and. row%limbs == 1) then
          associate (m => it%s%rule%integration(:, :, 1))
@@ -202,20 +179,19 @@ contains
       found%estimate = 0
       if (work%status == success) found%distance = 0
       work%reached = 0
-      work%results%steps = 0
+      work%answer%steps = 0
       call store_knot(work, it, 1, 0.0_dp, found)
       do piece = 1, size(work%knots) - 1
          if (found%status == success) call cross_piece(work, it, piece, found%status)
          if (found%status == success) call store_knot(work, it, piece, 1.0_dp, found)
       end do
-      found%iterations = work%results%steps
+      found%iterations = work%answer%steps
       if (it%rounded%have_changed_loop) found%least = 1
-      if (.not. associated(work%results%history)) return
-      if (size(work%results%history) == 0) return
+      if (.not. associated(work%answer%history)) return
       ! A run whose estimate is too large counts only if its distance from the last shows that it
       ! is within the goal. The estimates of its steps are then too large by the same factor.
-      associate (errors => work%results%history(4:5, :min(size(work%results%history, 2), &
-                                                          work%results%steps)))
+      associate (errors => work%answer%history(4:5, :min(size(work%answer%history, 2), &
+                                                          work%answer%steps)))
          errors = errors*spread(work%goal/max(found%estimate, work%goal), 2, size(errors, 2))
       end associate
    end subroutine integrate
@@ -226,25 +202,26 @@ contains
       type(integration), intent(inout) :: it
       integer, intent(in) :: piece
       integer, intent(out) :: status
+
       call begin_piece(it%s, work%eq, piece, work%knots(piece) - work%knots(piece + 1))
       ! A piece of one step would else have that same step in every run.
-      if (mod(work%runs, 2) == 1) it%s%next_h = it%s%next_h/2
-      if (allocated(work%eq%values%s)) then
+      if (mod(work%attempts%count, 2) == 1) it%s%next_h = it%s%next_h/2
+      if (allocated(work%eq%s)) then
          it%negligible = it%negligible + it%s%length*it%s%q_rounding(:as_given)
       end if
       if (work%wants_transitions) call begin_transition(it%loop, size(it%s%x, 1))
       do while (it%s%done < it%s%length)
          call find_step(it%s, work%eq, status)
          if (status == success) then
-            if (is_spoilt(work, it)) status = no_convergence
+            if (follows_rounding(work, it)) status = no_convergence
          end if
          if (status == success .and. work%wants_transitions) then
             call extend_transition(it%loop, it%s, work%eq, status)
          end if
          if (status /= success) return
-         call carry_errors(it, work%fit_error)
-         work%results%steps = work%results%steps + 1
-         if (associated(work%results%history)) call store_step(work, it)
+         call carry_errors(it, work%options%fit_error)
+         work%answer%steps = work%answer%steps + 1
+         if (associated(work%answer%history)) call store_step(work, it)
          call accept_step(it%s)
          work%reached = (work%knots(1) - work%knots(piece)) + it%s%done
       end do
@@ -252,18 +229,18 @@ contains
 
    !> Whether a run in one limb takes many steps, and is already far from its goal. Its steps then
    !> follow the rounding errors, and two limbs need far fewer.
-   logical function is_spoilt(work, it)
+   logical function follows_rounding(work, it)
       type(sweep_problem), intent(in) :: work
       type(integration), intent(in) :: it
       integer, parameter :: patience = 200
       real(dp), parameter :: far = 1e3_dp
       real(dp) :: errors(2)
 
-      is_spoilt = size(it%s%x, 3) == 1 .and. it%s%tries > patience
-      if (.not. is_spoilt .or. it%rounded%have_changed_loop) return
+      follows_rounding = size(it%s%x, 3) == 1 .and. it%s%so_far%tries > patience
+      if (.not. follows_rounding .or. it%rounded%have_changed_loop) return
       errors = estimated_errors(it, it%s%x(:, :, 1), it%s%at(points)%kt(:, :, 1))
-      is_spoilt = errors(of_x) > far*work%goal(of_x)
-   end function is_spoilt
+      follows_rounding = errors(of_x) > far*work%goal(of_x)
+   end function follows_rounding
 
    !> Takes the errors so far over the step that was found, and adds its own.
    subroutine carry_errors(it, fit_error)
@@ -297,13 +274,13 @@ contains
       type(integration), intent(in) :: it
       real(dp), intent(in) :: errors(:, :)
       real(dp), intent(in), contiguous :: x(:, :), kt(:, :)
-      real(dp) :: largest(2), sizes(2, size(errors, 2)), reach(size(errors, 2))
+      real(dp) :: largest(2), sizes(2, size(errors, 2)), sensitivity(size(errors, 2))
       integer :: k
 
       sizes = norms_of_pair(it%s, x, kt)
-      reach = gain_sensitivities(it%s)
+      sensitivity = gain_sensitivities(it%s)
       do k = 1, as_given
-         sizes(:, k) = errors(:, k)/max(sizes(:, k), it%negligible(k)*[1.0_dp, reach(k)], &
+         sizes(:, k) = errors(:, k)/max(sizes(:, k), it%negligible(k)*[1.0_dp, sensitivity(k)], &
                                         tiny(x)/epsilon(x)**2)
       end do
       where (.not. sizes <= huge(x)) sizes = huge(x)
@@ -317,7 +294,7 @@ contains
       real(dp) :: errors(2), last_bits(2, size(it%s%units))
 
       last_bits = epsilon(x)**size(it%s%x, 3) &
-                  *norms_of_pair(it%s, x, times("NN", abs(x), abs(it%s%reach)))
+                  *norms_of_pair(it%s, x, times("NN", abs(x), abs(it%s%b_by_r)))
       errors = relative(it, norms_of(it%s, it%truncation) &
                         + norms_of(it%s, it%rounded%bound(:, :, 1)) + last_bits, x, kt)
    end function estimated_errors
@@ -329,7 +306,7 @@ contains
       real(dp), allocatable :: x(:, :), values(:)
       integer :: i
 
-      if (work%results%steps > size(work%results%history, 2)) return
+      if (work%answer%steps > size(work%answer%history, 2)) return
       associate (s => it%s, d => work%eq%state_shifts, u => work%eq%input_shifts)
          values = [rescaled(s%x(:, :, 1), -d, -d), rescaled(it%kt, -d, u)]
          do i = 1, points
@@ -337,7 +314,7 @@ contains
             values = [values, rescaled(x, -d, -d), rescaled(s%at(i)%kt(:, :, 1), -d, u)]
          end do
          it%kt = s%at(points)%kt(:, :, 1)
-         work%results%history(:, work%results%steps) = &
+         work%answer%history(:, work%answer%steps) = &
             [real(size(work%knots) - s%piece - 1, dp), s%done, s%h, &
              estimated_errors(it, x, it%kt), values]
       end associate
@@ -361,11 +338,11 @@ contains
       allocate (slope, mold=it%s%x)
       call find_slope(it%knot, it%s%x, slope)
       it%kt = it%knot%kt(:, :, 1)
-      it%s%reach = times("NN", it%knot%b(:, :, 1), it%knot%r_inverse(:, :, 1))
+      it%s%b_by_r = times("NN", it%knot%b(:, :, 1), it%knot%r_inverse(:, :, 1))
       found%estimate = max(found%estimate, estimated_errors(it, it%s%x(:, :, 1), it%kt))
       k = size(work%knots) + 1 - piece - nint(share)
-      x => work%results%x(:, :, k)
-      kt => work%results%kt(:, :, k)
+      x => work%answer%x(:, :, k)
+      kt => work%answer%kt(:, :, k)
       associate (d => work%eq%state_shifts, u => work%eq%input_shifts, new => it%s%x(:, :, 1))
          if (work%status == success) then
             found%distance = max(found%distance, relative(it, norms_of_pair(it%s, &
@@ -377,8 +354,8 @@ contains
          call rescale(kt, -d, u)
          if (.not. (all_finite(x) .and. all_finite(kt))) found%status = overflow
          if (share == 0 .or. .not. work%wants_transitions) return
-         work%results%transition(:, :, k) = rescaled(it%loop%phi_t, -d, d)
-         work%results%gramian(:, :, k) = rescaled(it%loop%gramian, d, d)
+         work%answer%transition(:, :, k) = rescaled(it%loop%phi_t, -d, d)
+         work%answer%gramian(:, :, k) = rescaled(it%loop%gramian, d, d)
       end associate
    end subroutine store_knot
 end module sweep

@@ -7,7 +7,7 @@ module flow_results
    use vocabulary, only: overflow
    implicit none
    private
-   public :: begin_run, keep, result_at
+   public :: begin_run, keep
 
    !> The places of X and of the gain in a pair.
    integer, parameter, public :: of_x = 1, of_gain = 2
@@ -17,9 +17,7 @@ module flow_results
    type, public :: results_by_time
       !> The times to go, ascending. X has a matrix for each, and K' may lack the last.
       real(dp), allocatable :: times(:)
-      real(dp), pointer, contiguous :: x(:, :, :), kt(:, :, :)
-      !> Whether they are stored in forward time, with the longest time to go first.
-      logical :: is_reversed = .false.
+      real(dp), pointer :: x(:, :, :), kt(:, :, :)
       !> The order of X without its border of affine terms, and with it. A large border must not
       !> hide an error in the rest, so both are compared.
       integer :: orders(2)
@@ -37,7 +35,6 @@ contains
       type(results_by_time), intent(inout) :: results
       ! A gain this far below the largest counts as zero.
       real(dp), parameter :: share = 1e-20_dp
-      real(dp), pointer, contiguous :: kt(:, :)
       integer :: i, j
 
       results%stored_before = results%stored
@@ -45,23 +42,12 @@ contains
       results%distance = 0
       results%negligible(:, of_gain) = least_norm
       do i = 1, results%stored_before(of_gain)
-         kt => result_at(results, of_gain, i)
-         results%negligible(:, of_gain) = max(results%negligible(:, of_gain), &
-                                              [(share*frobenius(kt(:results%orders(j), :)), j=1, &
-                                                2)])
+         do j = 1, 2
+            results%negligible(j, of_gain) = max(results%negligible(j, of_gain), &
+                                            share*frobenius(results%kt(:results%orders(j), :, i)))
+         end do
       end do
    end subroutine begin_run
-
-   !> The place of X or K' at time i.
-   function result_at(results, part, i) result(matrix)
-      type(results_by_time), intent(in) :: results
-      integer, intent(in) :: part, i
-      real(dp), pointer, contiguous :: matrix(:, :), whole(:, :, :)
-
-      whole => results%x
-      if (part == of_gain) whole => results%kt
-      matrix => whole(:, :, merge(size(whole, 3) + 1 - i, i, results%is_reversed))
-   end function result_at
 
    !> Stores the scaled X or K' of the next time, as `part` says. The `status` changes only if that
    !> overflows.
@@ -72,7 +58,7 @@ contains
       type(diagonal_scaling), intent(in) :: scaling
       integer, intent(inout) :: status
       real(dp), allocatable :: new(:, :)
-      real(dp), pointer, contiguous :: old(:, :)
+      real(dp), pointer :: old(:, :)
       real(dp) :: distance
       integer :: j
 
@@ -84,7 +70,8 @@ contains
          return
       end if
       results%stored(part) = results%stored(part) + 1
-      old => result_at(results, part, results%stored(part))
+      if (part == of_x) old => results%x(:, :, results%stored(part))
+      if (part == of_gain) old => results%kt(:, :, results%stored(part))
       do j = 1, 2
          associate (n => results%orders(j), m => merge(results%orders(j), size(new, 2), &
                                                        part == of_x))

@@ -3,7 +3,7 @@ module flow_runs
    use definiteness, only: definiteness_of
    use dense_dp, only: all_finite, frobenius, symmetrize, times
    use error_growth, only: add_rounding, margin, propagate_errors
-   use flow_results, only: keep, least_norm, of_gain, of_x, result_at, results_by_time
+   use flow_results, only: keep, least_norm, of_gain, of_x, results_by_time
    use interrupts, only: stop_requested
    use kinds, only: dp
    use long_spans, only: advance, flow_equation
@@ -26,18 +26,14 @@ module flow_runs
    private
    public :: follow_plainly, follow_discrete, follow_continuous, eliminate_e
 
-   type, public :: finite_horizon
-      type(flow_equation) :: eq
+   !> The scaled equation of one run, and how far that has got.
+   type, public, extends(flow_equation) :: flow_run
       type(diagonal_scaling) :: scaling
       !> The first is allocated if there is an E, and the second in continuous time.
       real(dp), allocatable :: e_inverse(:, :, :), r_inverse(:, :, :)
       !> Whether a step needs a positive definite R + B'XB, and not only an invertible one.
       logical :: must_be_definite = .false.
-      type(results_by_time) :: results
-   end type finite_horizon
-
-   !> Where a run has got to.
-   type, public :: flow_state
+      type(results_by_time), pointer :: results => null()
       real(dp), allocatable :: y(:, :, :)
       integer :: status = success
       !> Of the last R + B'XB, if that has to be definite.
@@ -48,7 +44,7 @@ module flow_runs
       !> causes.
       logical :: has_used_map = .false.
       real(dp) :: map_error = 0
-   end type flow_state
+   end type flow_run
 
 contains
 
@@ -74,11 +70,11 @@ contains
             call take_plain_step(step, stages)
             call carry_errors(errors, step)
          end do
-         call store(result_at(results, of_x, i), step%of%x)
+         call store(results%x(:, :, i), step%of%x)
          if (i > size(results%kt, 3)) exit
          call take_plain_step(step, stages)
          call carry_errors(errors, step)
-         call store(result_at(results, of_gain, i), step%of%kt)
+         call store(results%kt(:, :, i), step%of%kt)
          if (mod(i, steps_between_polls) == 0 .or. step%of%x%rows > steps_between_polls) then
             if (stop_requested()) return
          end if
@@ -97,110 +93,107 @@ contains
    end function steps_before
 
    !> Follows the difference equation. Data that vary have a time for each step.
-   subroutine follow_discrete(horizon, state)
-      type(finite_horizon), intent(inout) :: horizon
-      type(flow_state), intent(inout) :: state
+   subroutine follow_discrete(run)
+      type(flow_run), intent(inout) :: run
       type(riccati_step) :: step
       integer :: i, k
 
-      do i = 1, size(horizon%results%times)
-         associate (span => steps_before(horizon%results%times, i))
+      do i = 1, size(run%results%times)
+         associate (span => steps_before(run%results%times, i))
             if (span > stepwise_span) then
-               state%has_used_map = .true.
-               call advance(horizon%eq, span, state%y, state%status)
+               run%has_used_map = .true.
+               call advance(run%flow_equation, span, run%y, run%status)
             else
                do k = 1, nint(span)
-                  if (state%status == success) call step_on(horizon, i, state, step)
+                  if (run%status == success) call step_on(run, i, step)
                end do
             end if
          end associate
-         if (state%status == success) call keep_solution(horizon, state)
-         if (state%status /= success .or. i > size(horizon%results%kt, 3)) return
-         call step_on(horizon, i, state, step)
-         if (state%status /= success) return
-         call keep(horizon%results, of_gain, step%kt(:, :, 1), horizon%scaling, state%status)
-         if (state%status /= success) return
+         if (run%status == success) call keep_solution(run)
+         if (run%status /= success .or. i > size(run%results%kt, 3)) return
+         call step_on(run, i, step)
+         if (run%status /= success) return
+         call keep(run%results, of_gain, step%kt(:, :, 1), run%scaling, run%status)
+         if (run%status /= success) return
       end do
    end subroutine follow_discrete
 
    !> Takes Y over stage k, and leaves the gain in `step`. If that fails, Y stays as it was.
-   subroutine step_on(horizon, k, state, step)
-      type(finite_horizon), intent(inout) :: horizon
+   subroutine step_on(run, k, step)
+      type(flow_run), intent(inout) :: run
       integer, intent(in) :: k
-      type(flow_state), intent(inout) :: state
       type(riccati_step), intent(inout) :: step
       real(dp), allocatable :: next(:, :, :)
       logical :: is_regular
 
-      allocate (next, mold=state%y)
-      call take_step(horizon%eq%stages, k, state%y, next, step, is_regular)
-      if (.not. is_regular) state%status = singular_r
-      if (horizon%must_be_definite) then
-         state%definiteness = definiteness_in_step(horizon%eq, k, state%y, step%weight)
-         if (.not. (is_regular .and. state%definiteness == proved)) state%status = not_positive
+      allocate (next, mold=run%y)
+      call take_step(run%stages, k, run%y, next, step, is_regular)
+      if (.not. is_regular) run%status = singular_r
+      if (run%must_be_definite) then
+         run%definiteness = definiteness_in_step(run, k, step%weight)
+         if (.not. (is_regular .and. run%definiteness == proved)) run%status = not_positive
       end if
-      if (.not. all_finite(step%weight(:, :, 1))) state%status = overflow
-      if (state%status /= success) return
-      call carry_rounding(horizon%eq, k, next(:, :, 1), step, state)
-      call move_alloc(next, state%y)
+      if (.not. all_finite(step%weight(:, :, 1))) run%status = overflow
+      if (run%status /= success) return
+      call carry_rounding(run, k, next(:, :, 1), step)
+      call move_alloc(next, run%y)
    end subroutine step_on
 
    !> Takes the errors over stage k, which has led from Y to `next`, and adds its own.
    !>
    !> Rounding the terms of W = R + B'YB gives K a relative error of about their size times W^-1. K
    !> minimizes the cost, so X has only the square of that. The `border` is the affine terms' state.
-   subroutine carry_rounding(eq, k, next, step, state)
-      type(flow_equation), intent(inout) :: eq
+   subroutine carry_rounding(run, k, next, step)
+      type(flow_run), intent(inout) :: run
       integer, intent(in) :: k
       real(dp), intent(in), contiguous :: next(:, :)
       type(riccati_step), intent(in) :: step
-      type(flow_state), intent(inout) :: state
       real(dp) :: precision, in_gain, in_x, sizes(size(next, 1))
       integer :: j
 
-      precision = epsilon(next)**size(state%y, 3)
-      associate (y => state%y(:, :, 1), n => size(next, 1) - eq%stages%border, &
-                 a => eq%stages%a(:, :, 1, min(k, size(eq%stages%a, 4))), &
-                 b => eq%stages%b(:, :, 1, min(k, size(eq%stages%b, 4))), &
-                 q => eq%stages%q(:, :, min(k, size(eq%stages%q, 3))))
-         in_gain = precision*sum(weight_terms(eq%stages, k, y) &
+      precision = epsilon(next)**size(run%y, 3)
+      associate (y => run%y(:, :, 1), n => size(next, 1) - run%stages%border, &
+                 a => run%stages%a(:, :, 1, min(k, size(run%stages%a, 4))), &
+                 b => run%stages%b(:, :, 1, min(k, size(run%stages%b, 4))), &
+                 q => run%stages%q(:, :, min(k, size(run%stages%q, 3))))
+         in_gain = precision*sum(weight_terms(run%stages, k, y) &
                                  *[(abs(step%inverse(j, j, 1)), j=1, size(b, 2))])
-         if (size(state%y, 3) > 1) then
+         if (size(run%y, 3) > 1) then
             sizes = [(abs(y(j, j)), j=1, size(sizes))]
-            call add_rounding(eq%errors, precision*sizes)
-            call propagate_errors(eq%errors, step%loop(:, :, :size(state%y, 3) - 1), &
+            call add_rounding(run%errors, precision*sizes)
+            call propagate_errors(run%errors, step%loop(:, :, :size(run%y, 3) - 1), &
                              times("NT", times("NN", b, step%inverse(:, :, 1)), b))
             ! With the loop F = A - BK, F'XF may be so far below A'XA that the square counts.
-            call add_rounding(eq%errors, [(precision*abs(q(j, j)) &
+            call add_rounding(run%errors, [(precision*abs(q(j, j)) &
                                            + sum(sizes*(in_gain*a(:, j))**2), j=1, size(sizes))])
          end if
-         if (state%has_used_map) then
+         if (run%has_used_map) then
             ! The map inverts R alone, and its errors then grow in the same way.
-            in_gain = safety*in_gain*cheapness_of_control(eq%stages, step)
-            state%map_error = max(state%map_error, in_gain)
+            in_gain = safety*in_gain*cheapness_of_control(run%stages, step)
+            run%map_error = max(run%map_error, in_gain)
          end if
          in_x = in_gain**2*frobenius(y(:n, :n))/max(frobenius(next(:n, :n)), least_norm, &
                                                     epsilon(q)*frobenius(q(:n, :n)))
          if (all(next(:n, :n) == 0)) in_x = 0
       end associate
-      state%least = max(state%least, [min(in_x, 1.0_dp), in_gain])
+      run%least = max(run%least, [min(in_x, 1.0_dp), in_gain])
    end subroutine carry_rounding
 
    !> Whether W = R + B'YB is positive definite, for all that rounding can have done to it and to Y.
    !> Rounding makes a singular W look definite as often as not.
-   integer function definiteness_in_step(eq, k, y, w) result(answer)
-      type(flow_equation), intent(in) :: eq
+   integer function definiteness_in_step(run, k, w) result(answer)
+      type(flow_run), intent(in) :: run
       integer, intent(in) :: k
-      real(dp), intent(in), contiguous :: y(:, :, :), w(:, :, :)
+      real(dp), intent(in), contiguous :: w(:, :, :)
 
-      associate (precision => epsilon(y)**size(y, 3))
-         answer = definiteness_of(w, margin*precision*weight_terms(eq%stages, k, abs(y(:, :, 1)) &
-            + abs(eq%errors%bound(:, :, 1))/precision))
+      associate (y => run%y, precision => epsilon(w)**size(w, 3))
+         answer = definiteness_of(w, margin*precision*weight_terms(run%stages, k, abs(y(:, :, 1)) &
+            + abs(run%errors%bound(:, :, 1))/precision))
       end associate
       if (answer /= unknown) return
       ! With a definite R, W is accepted as it stands, and its errors lead to more limbs or to a
       ! warning.
-      if (.not. has_definite_r(eq%stages, k)) return
+      if (.not. has_definite_r(run%stages, k)) return
       if (definiteness_of(w) == proved) answer = proved
    end function definiteness_in_step
 
@@ -217,94 +210,88 @@ contains
    end function cheapness_of_control
 
    !> Follows the differential equation.
-   subroutine follow_continuous(horizon, state)
-      type(finite_horizon), intent(inout) :: horizon
-      type(flow_state), intent(inout) :: state
+   subroutine follow_continuous(run)
+      type(flow_run), intent(inout) :: run
       real(dp), allocatable :: kt(:, :, :)
       real(dp) :: now, spans(2), terms
       integer :: i, k
 
       now = 0
-      do i = 1, size(horizon%results%times)
+      do i = 1, size(run%results%times)
          ! A difference of two times may be rounded, so what is left of it is a second span.
-         associate (time => horizon%results%times(i))
+         associate (time => run%results%times(i))
             spans(1) = time - now
             if (time - spans(1) < now) spans(1) = nearest(spans(1), -1.0_dp)
             spans(2) = (time - spans(1)) - now
             now = time
          end associate
-         spans = min(scale(spans, -horizon%scaling%time), huge(now)/4)
+         spans = min(scale(spans, -run%scaling%time), huge(now)/4)
          do k = 1, 2
-            if (state%status == success) call advance(horizon%eq, spans(k), state%y, state%status)
+            if (run%status == success) call advance(run%flow_equation, spans(k), run%y, run%status)
          end do
-         if (state%status == success) call keep_solution(horizon, state)
-         if (state%status /= success) return
-         associate (stages => horizon%eq%stages)
-            kt = multifold_product("NN", state%y, stages%b(:, :, :, 1))
+         if (run%status == success) call keep_solution(run)
+         if (run%status /= success) return
+         associate (stages => run%stages)
+            kt = multifold_product("NN", run%y, stages%b(:, :, :, 1))
             if (allocated(stages%s)) call add_matrix(kt, stages%s(:, :, 1))
-            kt = multifold_product("NT", kt, horizon%r_inverse)
-            terms = frobenius(state%y(:, :, 1))*frobenius(stages%b(:, :, 1, 1)) &
-                    *frobenius(horizon%r_inverse(:, :, 1))
+            kt = multifold_product("NT", kt, run%r_inverse)
+            terms = frobenius(run%y(:, :, 1))*frobenius(stages%b(:, :, 1, 1)) &
+                    *frobenius(run%r_inverse(:, :, 1))
          end associate
-         state%map_error = max(state%map_error, epsilon(now)**size(kt, 3)*terms &
-                               /max(frobenius(kt(:, :, 1)), horizon%results%negligible(1, of_gain)))
-         call keep(horizon%results, of_gain, kt(:, :, 1), horizon%scaling, state%status)
+         run%map_error = max(run%map_error, epsilon(now)**size(kt, 3)*terms &
+                               /max(frobenius(kt(:, :, 1)), run%results%negligible(1, of_gain)))
+         call keep(run%results, of_gain, kt(:, :, 1), run%scaling, run%status)
       end do
    end subroutine follow_continuous
 
    !> Stores the X that belongs to Y, and polls for Ctrl-C.
-   subroutine keep_solution(horizon, state)
-      type(finite_horizon), intent(inout) :: horizon
-      type(flow_state), intent(inout) :: state
+   subroutine keep_solution(run)
+      type(flow_run), intent(inout) :: run
       real(dp), allocatable :: x(:, :, :)
 
-      if (allocated(horizon%e_inverse)) then
-         x = multifold_product("TN", horizon%e_inverse, multifold_product("NN", state%y, &
-                                                                          horizon%e_inverse))
+      if (allocated(run%e_inverse)) then
+         x = multifold_product("TN", run%e_inverse, multifold_product("NN", run%y, run%e_inverse))
          call symmetrize(x(:, :, 1))
-         call keep(horizon%results, of_x, x(:, :, 1), horizon%scaling, state%status)
+         call keep(run%results, of_x, x(:, :, 1), run%scaling, run%status)
       else
-         call keep(horizon%results, of_x, state%y(:, :, 1), horizon%scaling, state%status)
+         call keep(run%results, of_x, run%y(:, :, 1), run%scaling, run%status)
       end if
-      if (stop_requested()) state%status = interrupted
+      if (stop_requested()) run%status = interrupted
    end subroutine keep_solution
 
-   !> Sets up the equation of Y = E'XE for constant data, in the precision of the state, whose `y`
+   !> Sets up the equation of Y = E'XE for constant data, in the precision of the run, whose `y`
    !> holds X on entry.
-   subroutine eliminate_e(p, horizon, state)
+   subroutine eliminate_e(p, run)
       type(riccati_problem), intent(in) :: p
-      type(finite_horizon), intent(inout) :: horizon
-      type(flow_state), intent(inout) :: state
+      type(flow_run), intent(inout) :: run
       real(dp), allocatable :: a(:, :, :), b(:, :, :), g(:, :, :), e(:, :, :), inverse(:, :, :)
       logical :: ok
 
-      a = widened(p%a, size(state%y, 3))
+      a = widened(p%a, size(run%y, 3))
       b = widened(p%b, size(a, 3))
       g = 0*a
       if (allocated(p%g)) g(:, :, 1) = p%g
       if (allocated(p%e)) then
          e = widened(p%e, size(a, 3))
-         state%y = multifold_product("TN", e, multifold_product("NN", state%y, e))
+         run%y = multifold_product("TN", e, multifold_product("NN", run%y, e))
          call move_alloc(e, inverse)
          call invert_multifold(inverse, ok)
-         if (.not. ok) state%status = singular_e
+         if (.not. ok) run%status = singular_e
          if (.not. ok) return
          a = multifold_product("NN", inverse, a)
          b = multifold_product("NN", inverse, b)
          if (allocated(p%g)) g = multifold_product("NT", multifold_product("NN", inverse, g), &
                                                    inverse)
-         horizon%e_inverse = inverse
+         run%e_inverse = inverse
       end if
-      ! The map that is kept is of another precision.
-      horizon%eq%kept%span = 0
-      horizon%eq%stages = stage_data(1, spread(a, 4, 1), spread(b, 4, 1), spread(p%q, 3, 1), &
-                                     spread(p%r, 3, 1))
-      if (allocated(p%s)) horizon%eq%stages%s = spread(p%s, 3, 1)
+      run%stages = stage_data(1, spread(a, 4, 1), spread(b, 4, 1), spread(p%q, 3, 1), &
+                              spread(p%r, 3, 1))
+      if (allocated(p%s)) run%stages%s = spread(p%s, 3, 1)
       if (p%discrete) return
-      horizon%r_inverse = widened(p%r, size(a, 3))
-      call invert_multifold(horizon%r_inverse, ok)
-      if (.not. ok) state%status = singular_r
-      horizon%eq%hamiltonian = hamiltonian_of(p, a, b, g, horizon%r_inverse)
+      run%r_inverse = widened(p%r, size(a, 3))
+      call invert_multifold(run%r_inverse, ok)
+      if (.not. ok) run%status = singular_r
+      run%hamiltonian = hamiltonian_of(p, a, b, g, run%r_inverse)
    end subroutine eliminate_e
 
    !> [A, G - B R^-1 B'; -Q, -A'] once S is eliminated, for an A, B and G from which E is

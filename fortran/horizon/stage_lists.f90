@@ -2,16 +2,15 @@
 module stage_lists
    use balancing, only: balance_problem
    use dense_dp, only: symmetrize
-   use kernels_dp, only: transpose_small, view
    use kinds, only: dp
-   use packed_rows, only: place, take
+   use packed_rows, only: place
    use problems, only: riccati_problem
    use requests, only: copies, request
    use rescaling, only: diagonal_scaling, rescale
-   use vocabulary, only: cyclic_lyapunov_equation
+   use vocabulary, only: cyclic_lyapunov_equation, trajectory_equation
    implicit none
    private
-   public :: unpack_stages, unpack_trajectory, problem_at, stages_of
+   public :: unpack_stages, take_steps, complete_weights, problem_at, stages_of
    public :: balance_stages, scale_stages, largest_entries, peaks
 
    !> The data of each step, along the last axis, whose length is one if they do not vary. A and B
@@ -19,150 +18,112 @@ module stage_lists
    type, public :: stage_data
       integer :: period = 1
       real(dp), allocatable :: a(:, :, :, :), b(:, :, :, :), q(:, :, :), r(:, :, :), s(:, :, :)
+      !> The one terminal weight of a horizon. A period has none.
+      real(dp), allocatable :: terminal(:, :, :)
       !> The last so many states stand for affine terms. The others do not depend on them.
       integer :: border = 0
    end type stage_data
 
 contains
 
-   !> A, B, Q, R and S, which are packed in forward time. A Riccati recursion runs backward. That of
-   !> a covariance runs forward, on the transposed A.
+   !> The data are packed in forward time. A Riccati recursion runs backward. That of a covariance
+   !> runs forward, on the transposed A.
+   !>
+   !> With a last state that stays as it is, the drift c and the linear costs q and r of `tvlqr` are
+   !> ordinary terms, and X has the whole cost to go.
    subroutine unpack_stages(packed, at, options, stages)
       real(dp), intent(in), contiguous :: packed(:)
       integer(place), intent(inout) :: at
       type(request), intent(in) :: options
       type(stage_data), intent(out) :: stages
+      real(dp), allocatable :: linear_r(:, :, :)
       integer :: k
 
       stages%period = options%steps
-      associate (n => options%n, m => options%m)
-         allocate (stages%a(n, n, 1, copies(options, 1)), stages%b(n, m, 1, copies(options, 2)))
-         allocate (stages%q(n, n, copies(options, 3)), stages%r(m, m, copies(options, 4)))
-         if (options%has_s) allocate (stages%s(n, m, copies(options, 5)))
-         call take_steps(packed, at, options, n, n, size(stages%a, 4), stages%a)
-         call take_steps(packed, at, options, n, m, size(stages%b, 4), stages%b)
-         call take_steps(packed, at, options, n, n, size(stages%q, 3), stages%q)
-         call take_steps(packed, at, options, m, m, size(stages%r, 3), stages%r)
-         if (options%has_s) call take_steps(packed, at, options, n, m, size(stages%s, 3), stages%s)
-      end associate
-      do k = 1, size(stages%q, 3)
-         call symmetrize(stages%q(:, :, k))
-      end do
-      do k = 1, merge(size(stages%r, 3), 0, options%m > 1)
-         call symmetrize(stages%r(:, :, k))
-      end do
-      if (.not. options%has_s) return
-      if (all(stages%s == 0)) deallocate (stages%s)
-   end subroutine unpack_stages
-
-   !> The next matrix, for each of so many steps.
-   subroutine take_steps(packed, at, options, rows, columns, count, steps)
-      real(dp), intent(in), target :: packed(*)
-      integer(place), intent(inout) :: at
-      type(request), intent(in) :: options
-      integer, intent(in) :: rows, columns, count
-      real(dp), intent(out), target :: steps(rows*columns, count)
-      integer :: k
-
-      do k = 1, merge(count, 0, size(steps) > 0)
-         if (options%equation == cyclic_lyapunov_equation .and. rows == columns) then
-            steps(:, k) = packed(at + 1:at + rows*columns)
-         else if (min(rows, columns) == 1) then
-            steps(:, count + 1 - k) = packed(at + 1:at + rows*columns)
-         else
-            call transpose_small(view(steps(1, count + 1 - k), rows, columns), &
-                                 view(packed(at + 1), columns, rows))
+      if (options%is_affine) stages%border = merge(2, 1, options%embedded)
+      associate (n => options%n, m => options%m, whole => options%n + stages%border)
+         allocate (stages%a(whole, whole, 1, max(copies(options, 1), copies(options, 7))), &
+                   stages%q(whole, whole, max(copies(options, 3), copies(options, 8))), &
+                   stages%s(whole, m, max(copies(options, 5), copies(options, 9))), &
+                   stages%b(whole, m, 1, copies(options, 2)), stages%r(m, m, copies(options, 4)), &
+                   source=0.0_dp)
+         call take_slot(1, stages%a(:n, :n, 1, :))
+         call take_slot(2, stages%b(:n, :, 1, :))
+         call take_slot(3, stages%q(:n, :n, :))
+         call take_slot(4, stages%r)
+         if (options%has_s) call take_slot(5, stages%s(:n, :, :))
+         if (options%equation == trajectory_equation) then
+            allocate (stages%terminal(whole, whole, 1), &
+                      linear_r(m, stages%border, size(stages%s, 3)), source=0.0_dp)
+            call take_slot(6, stages%terminal(:n, :n, :))
+            call take_slot(7, stages%a(:n, n + 1:, 1, :))
+            call take_slot(8, stages%q(:n, n + 1:, :))
+            call take_slot(9, linear_r)
+            call take_slot(10, stages%terminal(:n, n + 1:, :))
+            do k = 1, stages%border
+               stages%s(n + k, :, :) = linear_r(:, k, :)
+               if (options%degree == 0) stages%a(n + k, n + k, 1, :) = 1
+            end do
+            call complete_weights(stages%terminal, n)
          end if
-         at = at + rows*columns
-      end do
-   end subroutine take_steps
-
-   !> The stages of `tvlqr`, and its terminal weight. With a last state that stays as it is, the
-   !> drift c and the linear costs q and r are ordinary terms, and X has the whole cost to go.
-   subroutine unpack_trajectory(packed, options, stages, terminal)
-      real(dp), intent(in), contiguous :: packed(:)
-      type(request), intent(in) :: options
-      type(stage_data), intent(out) :: stages
-      real(dp), allocatable, intent(out) :: terminal(:, :)
-      type(stage_data) :: own
-      real(dp), allocatable :: c(:, :, :), q(:, :, :), r(:, :, :), terminal_q(:, :)
-      integer(place) :: at
-      integer :: one, k
-
-      at = 0
-      call unpack_stages(packed, at, options, stages)
-      call take(packed, at, options%n, options%n, terminal)
-      call symmetrize(terminal)
-      if (.not. options%is_affine) return
-      one = merge(2, 1, options%embedded)
-      stages%border = one
-      associate (n => options%n, m => options%m, whole => options%n + one)
-         allocate (c(n, one, copies(options, 7)), q(n, one, copies(options, 8)), &
-                   r(m, one, copies(options, 9)))
-         call take_steps(packed, at, options, n, one, size(c, 3), c)
-         call take_steps(packed, at, options, n, one, size(q, 3), q)
-         call take_steps(packed, at, options, m, one, size(r, 3), r)
-         call take(packed, at, n, one, terminal_q)
-         terminal = bordered(terminal, terminal_q)
-         call move_alloc(stages%a, own%a)
-         call move_alloc(stages%b, own%b)
-         call move_alloc(stages%q, own%q)
-         call move_alloc(stages%s, own%s)
-         allocate (stages%a(whole, whole, 1, longer(1, 7)), stages%b(whole, m, 1, longer(2, 2)), &
-                   stages%q(whole, whole, longer(3, 8)), source=0.0_dp)
-         stages%b(:n, :, :, :) = own%b
-         do k = 1, size(stages%a, 4)
-            stages%a(:n, :n, 1, k) = own%a(:, :, 1, min(k, size(own%a, 4)))
-            stages%a(:n, n + 1:, 1, k) = c(:, :, min(k, size(c, 3)))
-            if (options%degree > 0) cycle
-            stages%a(n + 1, n + 1, 1, k) = 1
-            stages%a(whole, whole, 1, k) = 1
-         end do
-         do k = 1, size(stages%q, 3)
-            stages%q(:n, :n, k) = own%q(:, :, min(k, size(own%q, 3)))
-            stages%q(:n, n + 1:, k) = q(:, :, min(k, size(q, 3)))
-            stages%q(n + 1:, :n, k) = transpose(q(:, :, min(k, size(q, 3))))
-         end do
-         if (.not. allocated(own%s) .and. all(r == 0)) return
-         allocate (stages%s(whole, m, longer(5, 9)), source=0.0_dp)
-         do k = 1, size(stages%s, 3)
-            if (allocated(own%s)) stages%s(:n, :, k) = own%s(:, :, min(k, size(own%s, 3)))
-            stages%s(n + 1:, :, k) = transpose(r(:, :, min(k, size(r, 3))))
-         end do
+         call complete_weights(stages%q, n)
+         call complete_weights(stages%r, m)
       end associate
+      if (all(stages%s == 0)) deallocate (stages%s)
+      if (options%equation == cyclic_lyapunov_equation) then
+         stages%a = reshape(stages%a, shape(stages%a), order=[2, 1, 3, 4])
+      end if
 
    contains
 
-      !> The copies of what is made of two of the packed matrices.
-      pure integer function longer(first, second)
-         integer, intent(in) :: first, second
+      subroutine take_slot(slot, steps)
+         integer, intent(in) :: slot
+         real(dp), intent(inout) :: steps(:, :, :)
 
-         longer = merge(options%steps, 1, btest(options%varies, first - 1) .or. &
-                        btest(options%varies, second - 1))
-      end function longer
+         if (options%equation == cyclic_lyapunov_equation) then
+            call take_steps(packed, at, copies(options, slot), steps)
+         else
+            call take_steps(packed, at, copies(options, slot), steps(:, :, size(steps, 3):1:-1))
+         end if
+      end subroutine take_slot
+   end subroutine unpack_stages
 
-      pure function bordered(weight, border) result(whole)
-         real(dp), intent(in) :: weight(:, :), border(:, :)
-         real(dp), allocatable :: whole(:, :)
+   !> The next `count` matrices: one for each step, or one for them all.
+   subroutine take_steps(packed, at, count, steps)
+      real(dp), intent(in), contiguous, target :: packed(:)
+      integer(place), intent(inout) :: at
+      integer, intent(in) :: count
+      real(dp), intent(inout) :: steps(:, :, :)
+      real(dp), pointer, contiguous :: given(:, :, :)
+      integer :: k
 
-         associate (n => size(weight, 1))
-            allocate (whole(n + one, n + one), source=0.0_dp)
-            whole(:n, :n) = weight
-            whole(:n, n + 1:) = border
-            whole(n + 1:, :n) = transpose(border)
-         end associate
-      end function bordered
-   end subroutine unpack_trajectory
+      given(1:size(steps, 2), 1:size(steps, 1), 1:count) => packed(at + 1:)
+      do k = 1, size(steps, 3)
+         steps(:, :, k) = transpose(given(:, :, min(k, count)))
+      end do
+      at = at + size(given, kind=place)
+   end subroutine take_steps
+
+   !> Makes each [Q S; 0 R], with a Q of order n, the symmetric [Q S; S' R].
+   subroutine complete_weights(weights, n)
+      real(dp), intent(inout), contiguous :: weights(:, :, :)
+      integer, intent(in) :: n
+      integer :: k
+
+      do k = 1, size(weights, 3)
+         weights(n + 1:, :n, k) = transpose(weights(:n, n + 1:, k))
+         call symmetrize(weights(:, :, k))
+      end do
+   end subroutine complete_weights
 
    !> Scales all stages alike, as the discrete equation of their `largest_entries` would be.
-   subroutine balance_stages(stages, embedded, scaling, terminal)
+   subroutine balance_stages(stages, embedded, scaling)
       type(stage_data), intent(inout) :: stages
       logical, intent(in) :: embedded
       type(diagonal_scaling), intent(out) :: scaling
-      real(dp), intent(in), optional :: terminal(:, :)
       type(riccati_problem) :: largest
 
-      largest = largest_entries(stages, terminal)
+      largest = largest_entries(stages)
       call balance_problem(largest, .true., embedded, scaling)
       scaling%row = [scaling%row, spread(0, 1, stages%border)]
       scaling%column = scaling%row
@@ -183,13 +144,13 @@ contains
          if (.not. allocated(stages%s)) cycle
          if (k <= size(stages%s, 3)) call rescale(stages%s(:, :, k), state, input)
       end do
+      if (allocated(stages%terminal)) call rescale(stages%terminal(:, :, 1), state, state)
    end subroutine scale_stages
 
    !> The problem whose entries have the largest modulus that they reach, without the border. If
-   !> there is no Q, the `terminal` weight stands for it, since only that tells how large X is.
-   type(riccati_problem) function largest_entries(stages, terminal) result(largest)
+   !> there is no Q, the terminal weight stands for it, since only that tells how large X is.
+   type(riccati_problem) function largest_entries(stages) result(largest)
       type(stage_data), intent(in) :: stages
-      real(dp), intent(in), optional :: terminal(:, :)
       integer :: n
 
       n = size(stages%q, 1) - stages%border
@@ -199,7 +160,9 @@ contains
       largest%q = peaks(stages%q(:n, :n, :))
       largest%r = peaks(stages%r)
       if (allocated(stages%s)) largest%s = peaks(stages%s(:n, :, :))
-      if (present(terminal) .and. all(largest%q == 0)) largest%q = terminal(:n, :n)
+      if (allocated(stages%terminal) .and. all(largest%q == 0)) then
+         largest%q = stages%terminal(:n, :n, 1)
+      end if
    end function largest_entries
 
    !> With their signs, since the scaling tells a diagonal entry near 1 from one near -1.

@@ -12,12 +12,12 @@ module sweep_steps
    use multifold, only: add_matrix, add_transpose, widened
    use products, only: multifold_product
    use varying_equations, only: closed_loop, find_slope, instant, instant_at, term_sizes, &
-                                varying_equation
+                                values_in, varying_equation
    use vocabulary, only: finite_escape, interrupted, no_convergence, overflow, singular_r, success
    implicit none
    private
    public :: begin_sweep, begin_piece, find_step, accept_step, norms_of, norms_of_pair, &
-             gain_sensitivities
+             gain_sensitivities, is_too_slow
 
    !> Errors are measured in X and in the gain, each in several systems of units: the balanced ones,
    !> the caller's, and the balanced ones with the border of affine terms if there is one.
@@ -31,6 +31,13 @@ module sweep_steps
    type :: system_of_units
       real(dp), allocatable :: states(:), inputs(:)
    end type system_of_units
+
+   !> The steps tried in a piece, and the time behind and the norm of X at the last check of their
+   !> progress.
+   type, public :: progress
+      integer :: tries = 0
+      real(dp) :: done = 0, norm = 0
+   end type progress
 
    type, public :: stepper
       type(radau_rule) :: rule
@@ -49,7 +56,7 @@ module sweep_steps
       !> transition matrix to two digits, the errors that it adds to X, and B R^-1 at its end.
       real(dp) :: h
       type(instant) :: at(points)
-      real(dp), allocatable :: z(:, :, :), phi(:, :), truncation(:, :), rounding(:), reach(:, :)
+      real(dp), allocatable :: z(:, :, :), phi(:, :), truncation(:, :), rounding(:), b_by_r(:, :)
       !> The diagonal of the terms that it adds up, if none cancel.
       real(dp), allocatable :: terms(:)
       !> The increments and the length of the last step that was accepted.
@@ -60,31 +67,28 @@ module sweep_steps
       type(frozen_loop) :: frozen
       !> The steps since the loop was frozen, or -1 if it is to be frozen anew.
       integer :: age = -1
-      !> The steps tried in this piece, and `done` and the norm of X when progress was last checked.
-      integer :: tries
-      real(dp) :: done_before, norm_before
+      type(progress) :: so_far
    end type stepper
 
 contains
 
-   !> The states of X beyond the caller's `states` are a border of affine terms.
-   type(stepper) function begin_sweep(eq, x, states, tolerance) result(s)
+   !> Starts at the terminal weight.
+   type(stepper) function begin_sweep(eq, limbs, tolerance) result(s)
       type(varying_equation), intent(in) :: eq
-      real(dp), intent(in), contiguous :: x(:, :, :)
-      integer, intent(in) :: states
+      integer, intent(in) :: limbs
       real(dp), intent(in) :: tolerance
       integer :: k
 
       s%rule = new_rule()
-      s%x = x
+      s%x = widened(eq%terminal, limbs)
       s%tolerance = tolerance
-      s%q_varies = size(eq%values%q, 3) > 1
-      allocate (s%z(size(x, 1)**2, points, size(x, 3)))
-      allocate (s%units(merge(with_border, as_given, states < size(x, 1))))
+      s%q_varies = size(eq%q, 3) > 1
+      allocate (s%z(size(s%x, 1)**2, points, limbs))
+      allocate (s%units(merge(with_border, as_given, eq%border > 0)))
       do k = 1, size(s%units)
          s%units(k)%states = scale(1.0_dp, merge(-eq%state_shifts, 0, k == as_given))
          s%units(k)%inputs = scale(1.0_dp, merge(eq%input_shifts, 0, k == as_given))
-         if (k /= with_border) s%units(k)%states(states + 1:) = 0
+         if (k /= with_border) s%units(k)%states(size(s%x, 1) - eq%border + 1:) = 0
       end do
    end function begin_sweep
 
@@ -99,20 +103,11 @@ contains
       s%piece = piece
       s%length = length
       s%done = 0
-      s%tries = 0
-      s%done_before = 0
-      s%norm_before = 0
+      s%so_far = progress()
       ! A kink in the data starts a fast transient, as the last kink did.
       s%next_h = min(s%next_h, s%first_h, length)
-      if (s%q_varies) then
-         associate (degree => size(eq%places) - 1)
-            q = maxval(abs(eq%values%q(:, :, 1 + (piece - 1)*degree:1 + piece*degree)), 3)
-         end associate
-      else if (piece == 1) then
-         q = abs(eq%values%q(:, :, 1))
-      else
-         return
-      end if
+      if (piece > 1 .and. .not. s%q_varies) return
+      q = maxval(abs(values_in(eq, piece, eq%q)), 3)
       s%q_rounding = [(epsilon(length)*weighted_norm(q, s%units(k)%states, s%units(k)%states), &
                        k=1, size(s%units))]
    end subroutine begin_piece
@@ -123,12 +118,15 @@ contains
       type(varying_equation), intent(in) :: eq
       integer, intent(out) :: status
       real(dp), parameter :: safety = 0.8_dp, most_change = 5
+      real(dp), parameter :: most_tries = 210000
       real(dp) :: error_ratio, change
       logical :: ends_piece, ok
 
       do
          status = success
-         if (is_too_slow(s)) status = no_convergence
+         if (is_too_slow(s%so_far, s%done, s%length, most_tries/size(s%x, 3)**3, &
+                         frobenius(s%x(:, :, 1)))) status = no_convergence
+         if (s%so_far%tries > most_tries) status = no_convergence
          if (s%next_h <= 8*spacing(s%done) .and. s%next_h < s%length) status = why_stuck(s)
          if (stop_requested()) status = interrupted
          if (status /= success) return
@@ -146,21 +144,22 @@ contains
       s%next_h = max(merge(s%next_h, 0.0_dp, ends_piece .and. change > 1), change*s%h)
    end subroutine find_step
 
-   !> Counts a try. Every so often, tells whether the piece would take too many at this rate.
-   logical function is_too_slow(s)
-      type(stepper), intent(inout) :: s
-      integer, parameter :: between_checks = 300, most_checks = 700
+   !> Counts a try. Every so often, tells whether the rest of the piece would take more than so
+   !> many at this rate. Steps that crawl for no reason follow only rounding.
+   logical function is_too_slow(so_far, done, length, tries, norm)
+      type(progress), intent(inout) :: so_far
+      real(dp), intent(in) :: done, length, tries, norm
+      integer, parameter :: between_checks = 300
       logical :: will_finish, is_leaving_boundary_layer, x_is_escaping
 
-      s%tries = s%tries + 1
-      is_too_slow = s%tries > most_checks*between_checks
-      if (mod(s%tries, between_checks) /= 0) return
-      will_finish = (s%done - s%done_before)*most_checks >= (s%length - s%done)*size(s%x, 3)**3
-      is_leaving_boundary_layer = s%done > 2*s%done_before
-      x_is_escaping = frobenius(s%x(:, :, 1)) > 10*s%norm_before
+      so_far%tries = so_far%tries + 1
+      is_too_slow = .false.
+      if (mod(so_far%tries, between_checks) /= 0) return
+      will_finish = (done - so_far%done)*(tries/between_checks) >= length - done
+      is_leaving_boundary_layer = done > 2*so_far%done
+      x_is_escaping = norm > 10*so_far%norm
       is_too_slow = .not. (will_finish .or. is_leaving_boundary_layer .or. x_is_escaping)
-      s%done_before = s%done
-      s%norm_before = frobenius(s%x(:, :, 1))
+      so_far = progress(so_far%tries, done, norm)
    end function is_too_slow
 
    !> The steps have shrunk to the last digits of the time. That is a finite escape if X still
@@ -193,12 +192,12 @@ contains
          call instant_at(eq, s%piece, (s%done + nodes(i)*s%h)/s%length, size(s%x, 3), s%at(i), ok)
          if (.not. ok) return
       end do
-      s%reach = times("NN", s%at(points)%b(:, :, 1), s%at(points)%r_inverse(:, :, 1))
-      call solve_increments(s, s%h, allowed, has_converged)
+      s%b_by_r = times("NN", s%at(points)%b(:, :, 1), s%at(points)%r_inverse(:, :, 1))
+      call solve_increments(s, allowed, has_converged)
       if (.not. (has_converged .or. (s%is_stiff .and. s%age == 0))) then
          s%is_stiff = .true.
          s%age = -1
-         call solve_increments(s, s%h, allowed, has_converged)
+         call solve_increments(s, allowed, has_converged)
       end if
       if (.not. has_converged) s%age = -1
       if (.not. has_converged) return
@@ -230,9 +229,8 @@ contains
    end subroutine accept_step
 
    !> Iterates on the increments of X until they are well within the error that is `allowed`.
-   subroutine solve_increments(s, h, allowed, has_converged)
+   subroutine solve_increments(s, allowed, has_converged)
       type(stepper), intent(inout) :: s
-      real(dp), intent(in) :: h
       real(dp), intent(out) :: allowed(2, size(s%units), 2)
       logical, intent(out) :: has_converged
       integer, parameter :: most_iterations = 16, quickly = 2
@@ -246,10 +244,10 @@ contains
       allocate (x, slope, mold=s%x)
       allocate (slopes, d, mold=s%z)
       if (size(x, 3) > 1) then
-         over_step = multifold_product("NN", s%rule%integration, widened(h*identity(points), 1))
+         over_step = multifold_product("NN", s%rule%integration, widened(s%h*identity(points), 1))
       end if
-      call predict(s, h)
-      before = huge(h)
+      call predict(s)
+      before = huge(s%h)
       do iteration = 1, most_iterations
          do i = 1, points
             call at_point(n, size(x, 3), i, s%x, s%z, x)
@@ -258,7 +256,7 @@ contains
          end do
          if (size(x, 3) == 1) then
             d = s%z
-            call multiply("NN", slopes(:, :, 1), s%rule%integration(:, :, 1), d(:, :, 1), h, &
+            call multiply("NN", slopes(:, :, 1), s%rule%integration(:, :, 1), d(:, :, 1), s%h, &
                           -1.0_dp)
          else
             d = multifold_product("NN", slopes, over_step)
@@ -273,13 +271,13 @@ contains
          end if
          has_converged = .false.
          if (.not. all_finite(d(:, :, 1))) return
-         if (s%is_stiff) call newton_correction(s%rule, s%frozen, h, .true., d(:, :, 1))
+         if (s%is_stiff) call newton_correction(s%rule, s%frozen, s%h, .true., d(:, :, 1))
          if (s%is_stiff) call symmetrize_columns(n, points, d)
          call add_matrix(s%z, d(:, :, 1))
          call at_point(n, size(x, 3), points, s%x, s%z, x)
-         allowed = allowed_errors(s, h, x(:, :, 1))
+         allowed = allowed_errors(s, x(:, :, 1))
          ! A correction is a double, and no later one removes the rounding of the last.
-         s%rounding = s%rounding + epsilon(h)*sum(abs(reshape(d(:, points, 1), [n, n])), 1)
+         s%rounding = s%rounding + epsilon(s%h)*sum(abs(reshape(d(:, points, 1), [n, n])), 1)
          change = largest_change(n, d)
          has_converged = change <= well_within
          if (iteration > quickly .and. s%age > 0) s%age = -1
@@ -304,21 +302,20 @@ contains
    !> The errors that a step to this X may have: the tolerance, and what rounding makes anyway. The
    !> first set is for the iteration. The second is for the truncation, which also feels the
    !> rounding of the data to doubles.
-   function allowed_errors(s, h, x) result(allowed)
+   function allowed_errors(s, x) result(allowed)
       type(stepper), intent(inout) :: s
-      real(dp), intent(in) :: h
       real(dp), intent(in), contiguous :: x(:, :)
       real(dp) :: allowed(2, size(s%units), 2), terms(size(x, 1), 2), roots(size(x, 1))
-      real(dp) :: reach(size(s%units)), sizes(2), noise(2), fast, least
+      real(dp) :: sensitivity(size(s%units)), sizes(2), noise(2), fast, least
       integer :: k, j
 
-      fast = h
-      if (s%is_stiff) fast = h/max(1.0_dp, h*maxval(abs(s%frozen%poles)))
-      terms = term_sizes(s%at(points), x, h, fast)
+      fast = s%h
+      if (s%is_stiff) fast = s%h/max(1.0_dp, s%h*maxval(abs(s%frozen%poles)))
+      terms = term_sizes(s%at(points), x, s%h, fast)
       s%terms = sum(terms, 2)
-      s%rounding = epsilon(h)**size(s%x, 3)*s%terms
+      s%rounding = epsilon(s%h)**size(s%x, 3)*s%terms
       roots = sqrt(terms(:, 1))
-      reach = gain_sensitivities(s)
+      sensitivity = gain_sensitivities(s)
       do k = 1, size(s%units)
          associate (w => s%units(k)%states, u => s%units(k)%inputs)
             sizes(of_x) = max(weighted_norm(x, w, w), weighted_norm(s%x(:, :, 1), w, w))
@@ -326,14 +323,14 @@ contains
             ! An entry of X is rounded by no more than the geometric mean of two on the diagonal.
             noise = [sum((terms(:, 1) + terms(:, 2))*w*w), 0.0_dp]
             do j = 1, size(u)
-               noise(of_gain) = noise(of_gain) + u(j)*sum(roots*abs(s%reach(:, j)))
+               noise(of_gain) = noise(of_gain) + u(j)*sum(roots*abs(s%b_by_r(:, j)))
             end do
             noise(of_gain) = noise(of_gain)*sum(roots*w)
          end associate
-         least = h*s%q_rounding(k)*merge(1, 0, s%q_varies) + tiny(h)/epsilon(h)
-         sizes = s%tolerance*sizes + least*[1.0_dp, reach(k)] + tiny(h)
-         allowed(:, k, 1) = sizes + roundings*epsilon(h)**size(s%x, 3)*noise
-         allowed(:, k, 2) = sizes + roundings*epsilon(h)*noise
+         least = s%h*s%q_rounding(k)*merge(1, 0, s%q_varies) + tiny(s%h)/epsilon(s%h)
+         sizes = s%tolerance*sizes + least*[1.0_dp, sensitivity(k)] + tiny(s%h)
+         allowed(:, k, 1) = sizes + roundings*epsilon(s%h)**size(s%x, 3)*noise
+         allowed(:, k, 2) = sizes + roundings*epsilon(s%h)*noise
       end do
    end function allowed_errors
 
@@ -343,7 +340,7 @@ contains
       real(dp), intent(in), contiguous :: change(:, :)
       real(dp) :: norms(2, size(s%units))
 
-      norms = norms_of_pair(s, change, times("NN", change, s%reach))
+      norms = norms_of_pair(s, change, times("NN", change, s%b_by_r))
    end function norms_of
 
    !> The norms of an X and of a K', in each system of units.
@@ -367,7 +364,7 @@ contains
 
       do k = 1, size(s%units)
          inverse = 1/merge(s%units(k)%states, 1.0_dp, s%units(k)%states > 0)
-         norms(k) = weighted_norm(s%reach, inverse, s%units(k)%inputs)
+         norms(k) = weighted_norm(s%b_by_r, inverse, s%units(k)%inputs)
       end do
    end function gain_sensitivities
 
@@ -388,17 +385,16 @@ contains
    end function weighted_norm
 
    !> The first increments: the last step's polynomial, unless that would have to reach too far.
-   subroutine predict(s, h)
+   subroutine predict(s)
       type(stepper), intent(inout) :: s
-      real(dp), intent(in) :: h
       real(dp), parameter :: farthest = 2.5_dp
       real(dp) :: onward(0:points, points)
       integer :: i
 
       s%z = 0
-      if (h > farthest*s%last_h) return
+      if (s%h > farthest*s%last_h) return
       do i = 1, points
-         onward(:, i) = lagrange(nodes, s%rule%barycentric, 1 + nodes(i)*h/s%last_h)
+         onward(:, i) = lagrange(nodes, s%rule%barycentric, 1 + nodes(i)*s%h/s%last_h)
       end do
       onward(points, :) = onward(points, :) - 1
       s%z = multifold_product("NN", s%last_z, widened(onward(1:, :), 1))

@@ -10,7 +10,7 @@ module transitions
    use lapack, only: dgetrf, dgetrs
    use multifold, only: add_matrix, widened
    use products, only: multifold_product
-   use sweep_steps, only: stepper
+   use sweep_steps, only: is_too_slow, progress, stepper
    use varying_equations, only: closed_loop, find_slope, instant, instant_at, varying_equation
    use vocabulary, only: interrupted, no_convergence, singular_r, success
    implicit none
@@ -22,9 +22,7 @@ module transitions
       real(dp), allocatable :: phi_t(:, :), gramian(:, :)
       !> The length that the next step should try.
       real(dp) :: next_h
-      !> The steps tried in this piece, and how much of it was behind at the last check.
-      integer :: tries
-      real(dp) :: done_before
+      type(progress) :: so_far
       type(instant) :: at(points)
    end type transition
 
@@ -37,8 +35,7 @@ contains
       loop%phi_t = identity(n)
       loop%gramian = 0*loop%phi_t
       loop%next_h = huge(1.0_dp)
-      loop%tries = 0
-      loop%done_before = 0
+      loop%so_far = progress()
    end subroutine begin_transition
 
    !> Solves dPhi/dt = Phi (A - BK) over the step that `s` has found, before that is accepted.
@@ -48,12 +45,15 @@ contains
       type(varying_equation), intent(in) :: eq
       integer, intent(out) :: status
       real(dp), parameter :: safety = 0.8_dp, most_change = 5
+      real(dp), parameter :: most_tries = 4e5_dp, most_foreseen = 3e6_dp
       real(dp), allocatable :: y(:, :, :), moved(:, :)
       real(dp) :: done, h, error_ratio, change
       integer :: i
 
       done = 0
-      do while (.not. is_too_slow(loop, s, s%done + done))
+      do while (loop%so_far%tries < most_tries/size(s%x, 3)**3)
+         if (is_too_slow(loop%so_far, s%done + done, s%length, most_foreseen/size(s%x, 3)**3, &
+                         norm=0.0_dp)) exit
          h = merge(s%h - done, loop%next_h, s%h - done <= loop%next_h/safety)
          call find_gains(loop, s, eq, done + h*nodes(1:), status)
          if (stop_requested()) status = interrupted
@@ -75,22 +75,6 @@ contains
       end do
       status = no_convergence
    end subroutine extend_transition
-
-   !> Counts a try, and tells whether the piece has taken too many, or would take far too many at
-   !> this rate. Steps that crawl, and not merely out of a boundary layer, follow only rounding.
-   logical function is_too_slow(loop, s, done)
-      type(transition), intent(inout) :: loop
-      type(stepper), intent(in) :: s
-      real(dp), intent(in) :: done
-      integer, parameter :: between_checks = 300, most_tries = 400000, checks_foreseen = 10**4
-
-      loop%tries = loop%tries + 1
-      is_too_slow = loop%tries > most_tries/size(s%x, 3)**3
-      if (is_too_slow .or. mod(loop%tries, between_checks) /= 0) return
-      is_too_slow = done - loop%done_before <= min(loop%done_before, (s%length - done) &
-                                                   *size(s%x, 3)**3/checks_foreseen)
-      loop%done_before = done
-   end function is_too_slow
 
    !> The data and the gain at these `offsets` into the step of X, in the precision of X.
    subroutine find_gains(loop, s, eq, offsets, status)
@@ -151,7 +135,7 @@ contains
       end do
       ! The rounding of the loop counts, and that of the gain as far as B passes it on.
       associate (now => loop%at(points))
-         noise = times("NN", times("NN", abs(s%x(:, :, 1)), abs(s%reach)), &
+         noise = times("NN", times("NN", abs(s%x(:, :, 1)), abs(s%b_by_r)), &
                        abs(times("TN", now%b(:, :, 1), loop%phi_t)))*epsilon(h)**(size(s%x, 3) - 1)
          noise = noise + times("TN", abs(a) + abs(now%a(:, :, 1)), abs(loop%phi_t))
       end associate

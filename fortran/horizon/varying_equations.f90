@@ -8,19 +8,21 @@ module varying_equations
    use kinds, only: dp
    use multifold, only: add_matrix
    use multifold_inverse, only: invert_multifold
+   use packed_rows, only: place
    use patterns, only: pattern
    use problems, only: riccati_problem
    use products, only: multifold_product
-   use rescaling, only: diagonal_scaling, rescale
-   use stage_lists, only: largest_entries, scale_stages, stage_data
+   use requests, only: request
+   use rescaling, only: diagonal_scaling
+   use stage_lists, only: largest_entries, scale_stages, stage_data, unpack_stages
    implicit none
    private
-   public :: set_degree, balance_equation, perturb_data, is_time_invariant
+   public :: unpack_varying, part_of, values_in, balance_equation, perturb_data, is_time_invariant
    public :: instant_at, find_slope, closed_loop, term_sizes, terms_of_r
 
-   type, public :: varying_equation
-      !> The values at the Chebyshev points of each piece, whose ends are shared.
-      type(stage_data) :: values
+   !> Its stages are the values at the Chebyshev points of each piece, whose ends are shared.
+   type, public, extends(stage_data) :: varying_equation
+      !> Those points as shares of a piece, and their barycentric weights.
       real(dp), allocatable :: places(:), weights(:)
       !> The caller's states and inputs are these times 2^shift.
       integer, allocatable :: state_shifts(:), input_shifts(:)
@@ -36,60 +38,104 @@ module varying_equations
 
 contains
 
-   subroutine set_degree(eq, degree)
-      type(varying_equation), intent(inout) :: eq
-      integer, intent(in) :: degree
+   subroutine unpack_varying(packed, options, eq)
+      real(dp), intent(in), contiguous :: packed(:)
+      type(request), intent(in) :: options
+      type(varying_equation), intent(out) :: eq
+      integer(place) :: at
       integer :: j
 
-      eq%places = [(sin(acos(0.0_dp)*j/degree)**2, j=0, degree)]
+      at = 0
+      call unpack_stages(packed, at, options, eq%stage_data)
+      eq%places = [(sin(acos(0.0_dp)*j/options%degree)**2, j=0, options%degree)]
       eq%weights = barycentric_weights(eq%places)
-   end subroutine set_degree
+   end subroutine unpack_varying
 
-   !> Scales the data and the terminal weight by powers of two, as an algebraic equation would be
-   !> that had the largest value of each entry. A border beyond the `states` keeps its unit.
-   subroutine balance_equation(eq, terminal, states)
+   !> The equation between two shares of a piece, as a horizon of one piece.
+   type(varying_equation) function part_of(eq, piece, from, to) result(part)
+      type(varying_equation), intent(in) :: eq
+      integer, intent(in) :: piece
+      real(dp), intent(in) :: from, to
+      real(dp) :: shares(size(eq%places), size(eq%places))
+      integer :: j
+
+      part%period = size(eq%places)
+      part%places = eq%places
+      part%weights = eq%weights
+      do j = 1, part%period
+         shares(:, j) = lagrange(eq%places, eq%weights, from + (to - from)*eq%places(j))
+      end do
+      part%a = spread(resampled(eq%a(:, :, 1, :)), 3, 1)
+      part%b = spread(resampled(eq%b(:, :, 1, :)), 3, 1)
+      part%q = resampled(eq%q)
+      part%r = resampled(eq%r)
+      if (.not. allocated(eq%s)) return
+      part%s = resampled(eq%s)
+      if (all(part%s == 0)) deallocate (part%s)
+
+   contains
+
+      function resampled(values) result(own)
+         real(dp), intent(in) :: values(:, :, :)
+         real(dp), allocatable :: own(:, :, :)
+
+         own = values_in(eq, piece, values)
+         if (size(own, 3) == 1) return
+         own = reshape(times("NN", reshape(own, [size(own(:, :, 1)), size(own, 3)]), shares), &
+                       shape(own))
+      end function resampled
+   end function part_of
+
+   !> Those of a matrix's `values` that belong to a piece.
+   function values_in(eq, piece, values) result(own)
+      type(varying_equation), intent(in) :: eq
+      integer, intent(in) :: piece
+      real(dp), intent(in) :: values(:, :, :)
+      real(dp), allocatable :: own(:, :, :)
+
+      associate (degree => min(size(eq%places), size(values, 3)) - 1)
+         own = values(:, :, 1 + (piece - 1)*degree:1 + piece*degree)
+      end associate
+   end function values_in
+
+   !> Scales the data by powers of two, as an algebraic equation would be that had the largest value
+   !> of each entry. The border keeps its unit.
+   subroutine balance_equation(eq)
       type(varying_equation), intent(inout) :: eq
-      real(dp), intent(inout), contiguous :: terminal(:, :)
-      integer, intent(in) :: states
       ! So that a product of two units is far from overflow.
       integer, parameter :: widest = 200
       type(riccati_problem) :: largest
       type(diagonal_scaling) :: scaling
-      integer :: d(size(terminal, 1)), u(size(eq%values%r, 1)), middle
+      integer :: middle
 
-      largest = largest_entries(eq%values, terminal)
+      largest = largest_entries(eq%stage_data)
       largest%discrete = .false.
       call balance_problem(largest, .true., .false., scaling)
       middle = (maxval(scaling%column) + minval(scaling%column))/2
-      d = 0
-      d(:states) = max(-widest, min(scaling%column - middle, widest))
-      u = max(-widest, min(scaling%input - middle, widest))
-      call scale_stages(eq%values, d, u)
-      call rescale(terminal, d, d)
-      eq%state_shifts = d
-      eq%input_shifts = u
+      eq%state_shifts = [max(-widest, min(scaling%column - middle, widest)), &
+                         spread(0, 1, eq%border)]
+      eq%input_shifts = max(-widest, min(scaling%input - middle, widest))
+      call scale_stages(eq%stage_data, eq%state_shifts, eq%input_shifts)
    end subroutine balance_equation
 
    pure logical function is_time_invariant(eq)
       type(varying_equation), intent(in) :: eq
 
-      associate (v => eq%values)
-         is_time_invariant = max(size(v%a, 4), size(v%b, 4), size(v%q, 3), size(v%r, 3)) == 1
-         if (allocated(v%s)) is_time_invariant = is_time_invariant .and. size(v%s, 3) == 1
-      end associate
+      is_time_invariant = max(size(eq%a, 4), size(eq%b, 4), size(eq%q, 3), size(eq%r, 3)) == 1
+      if (allocated(eq%s)) is_time_invariant = is_time_invariant .and. size(eq%s, 3) == 1
    end function is_time_invariant
 
    !> Changes each entry of the matrices that vary by about this relative `error`.
-   subroutine perturb_data(stages, error, seed)
-      type(stage_data), intent(inout) :: stages
+   subroutine perturb_data(eq, error, seed)
+      type(varying_equation), intent(inout) :: eq
       real(dp), intent(in) :: error
       integer, intent(in) :: seed
 
-      call perturb(stages%a(:, :, 1, :), 1, .false.)
-      call perturb(stages%b(:, :, 1, :), 2, .false.)
-      call perturb(stages%q, 3, .true.)
-      call perturb(stages%r, 4, .true.)
-      if (allocated(stages%s)) call perturb(stages%s, 5, .false.)
+      call perturb(eq%a(:, :, 1, :), 1, .false.)
+      call perturb(eq%b(:, :, 1, :), 2, .false.)
+      call perturb(eq%q, 3, .true.)
+      call perturb(eq%r, 4, .true.)
+      if (allocated(eq%s)) call perturb(eq%s, 5, .false.)
 
    contains
 
@@ -119,20 +165,20 @@ contains
 
       shares = lagrange(eq%places, eq%weights, share)
       is_new = .not. allocated(now%a)
-      associate (v => eq%values, n => size(eq%values%b, 1), m => size(eq%values%b, 2))
+      associate (n => size(eq%b, 1), m => size(eq%b, 2))
          if (is_new) then
             allocate (now%a(n, n, 1), now%b(n, m, 1), now%q(n, n), now%r_inverse(m, m, limbs), &
                       now%coupling(n, m, limbs), now%kt(n, m, limbs))
-            if (allocated(v%s)) allocate (now%s(n, m))
+            if (allocated(eq%s)) allocate (now%s(n, m))
          end if
-         call interpolate(n*n, size(v%a, 4), v%a, now%a)
-         call interpolate(n*m, size(v%b, 4), v%b, now%b)
-         call interpolate(n*n, size(v%q, 3), v%q, now%q)
-         if (allocated(v%s)) call interpolate(n*m, size(v%s, 3), v%s, now%s)
+         call interpolate(n*n, size(eq%a, 4), eq%a, now%a)
+         call interpolate(n*m, size(eq%b, 4), eq%b, now%b)
+         call interpolate(n*n, size(eq%q, 3), eq%q, now%q)
+         if (allocated(eq%s)) call interpolate(n*m, size(eq%s, 3), eq%s, now%s)
          ok = .true.
-         if (.not. is_new .and. size(v%r, 3) == 1) return
+         if (.not. is_new .and. size(eq%r, 3) == 1) return
          now%r_inverse = 0
-         call interpolate(m*m, size(v%r, 3), v%r, now%r_inverse)
+         call interpolate(m*m, size(eq%r, 3), eq%r, now%r_inverse)
          now%r = now%r_inverse(:, :, 1)
          call invert_multifold(now%r_inverse, ok)
       end associate
