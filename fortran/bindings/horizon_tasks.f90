@@ -74,7 +74,7 @@ contains
                                      verdict=answer%verdict, step_count=answer%steps), record)
       call write_trace(answer%trace, record(at%trace + 1:at%multipliers))
       call put_poles(answer%poles, options, record(at%multipliers + 1:at%x))
-      if (answer%status /= success) record(at%x + 1:) = nan
+      if (answer%status /= success) record(at%multipliers + 1:) = nan
       if (allocated(answer%direction)) record(size(record, kind=place) - n + 1:) = answer%direction
       error = merge(0.0_dp, huge(error), answer%status == success)
    end subroutine write_horizon

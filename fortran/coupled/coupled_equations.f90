@@ -40,7 +40,6 @@ contains
       end associate
       if (.not. ok) return
       call eq%loop%close_with(eq%problem, eq%gain%k)
-      eq%loop%game => null()
       if (allocated(eq%problem%owner)) eq%loop%game => eq%problem
       if (allocated(eq%problem%owner)) eq%loop%gain = eq%gain
       eq%x_norm = frobenius(x(:, :, 1))
@@ -106,8 +105,8 @@ contains
       end do
       terms = term_sizes(eq)
       if (eq%problem%discrete .or. size(eq%problem%g, 3) > 1) moved = moved*(1 + sqrt(sum(terms)))
-      if (.not. eq%loop%falls_along(y, safety*y_norm*(epsilon(y)*terms*sqrt(real(n, dp)) &
-                                                      + moved))) return
+      if (.not. eq%loop%is_lyapunov_function(y, safety*y_norm*(epsilon(y)*terms*sqrt(real(n, dp)) &
+                                                               + moved))) return
       now%outcome = certified
       ! A gain whose terms cancel to next to nothing counts as zero.
       least_gain = nothing*norm2(matmul(abs(eq%gain%inverse(:, :, 1)), &

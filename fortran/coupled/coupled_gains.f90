@@ -30,7 +30,7 @@ contains
       type(coupled_problem), intent(in) :: problem
       real(dp), intent(in), contiguous :: x(:, :, :)
       integer, intent(in) :: level
-      type(coupled_gain), intent(inout) :: gain
+      type(coupled_gain), intent(out) :: gain
       real(dp), intent(out), contiguous :: residual(:, :, :)
       logical, intent(out) :: ok
       real(dp), allocatable :: h(:, :, :), rows(:, :, :), inverse(:, :, :), k(:, :, :)
@@ -45,7 +45,6 @@ contains
       else
          call add_matrix(h, reshape(problem%w, shape(h(:, :, 1))))
       end if
-      gain = coupled_gain()
       allocate (gain%k(m, n, problem%modes), gain%inverse(m, m, problem%modes), &
                 gain%slope(m, n, problem%modes), gain%curvature(m, m, size(x, 3), problem%modes))
       allocate (k(m, n, size(x, 3)))
@@ -55,8 +54,7 @@ contains
          inverse = rows(:, n + 1:, :)
          if (ok .and. m > 0) call invert_multifold(inverse, ok)
          if (.not. ok) return
-         right = rows(:, :n, :)
-         if (m > 0) call set_product(k, "NN", inverse, right, level)
+         if (m > 0) call set_product(k, "NN", inverse, rows(:, :n, :), level)
          left = h(:, (n + m)*(i - 1) + 1:(n + m)*i - m, :)
          right = h(:, (n + m)*i - m + 1:(n + m)*i, :)
          gain%curvature(:, :, :, i) = right(n + 1:, :, :)

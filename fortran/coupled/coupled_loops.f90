@@ -32,7 +32,7 @@ module coupled_loops
       type(smith_operator), allocatable :: own(:)
       type(smith_operator) :: average
    contains
-      procedure :: close_with, factor, apply, precondition, falls_along
+      procedure :: close_with, factor, apply, precondition, is_lyapunov_function
    end type coupled_loop
 
 contains
@@ -81,7 +81,7 @@ contains
       real(dp), intent(in) :: shift
       logical, intent(out) :: ok
       ! With up to so many unknowns, the inverse costs less than the iterations that it saves. A
-      ! game's operator is too dear to write out.
+      ! game's operator is too costly to write out.
       integer, parameter :: few_unknowns = 100
       ! A loop whose powers die out sooner is too fast for the modes to share an error.
       integer, parameter :: slow_powers = 3
@@ -169,22 +169,22 @@ contains
    end function precondition
 
    !> Whether X > 0 and L(X) > 0, when each diagonal entry of the latter may be off by its `errors`.
-   logical function falls_along(op, x, errors) result(does)
+   logical function is_lyapunov_function(op, x, errors) result(is)
       class(coupled_loop), intent(inout) :: op
       real(dp), intent(in), contiguous :: x(:, :)
       real(dp), intent(in), optional :: errors(:)
-      real(dp), allocatable :: form(:, :, :), fall(:, :, :)
+      real(dp), allocatable :: form(:, :, :), decrease(:, :, :)
       integer :: n, i
 
       n = size(x, 1)
       form = reshape(x, [n, n, op%closed%modes])
-      fall = reshape(op%apply(x), shape(form))
-      does = .true.
+      decrease = reshape(op%apply(x), shape(form))
+      is = .true.
       do i = 1, op%closed%modes
-         if (does) does = definiteness_of(form(:, :, i:i)) == proved
-         if (does) does = definiteness_of(fall(:, :, i:i), errors) == proved
+         if (is) is = definiteness_of(form(:, :, i:i)) == proved
+         if (is) is = definiteness_of(decrease(:, :, i:i), errors) == proved
       end do
-   end function falls_along
+   end function is_lyapunov_function
 
    !> The matrices with these entries in their `upper` triangles.
    pure function symmetric(entries, upper) result(x)

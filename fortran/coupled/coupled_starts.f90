@@ -113,7 +113,7 @@ contains
          ! Each cost is at least I, so a residual below one leaves it definite.
          share = min(0.1_dp/frobenius(costs), merge(1e-6_dp, 1.0_dp, trial > 0))
          y = loop%solve(costs, max(share, stalled))
-         is = loop%falls_along(y)
+         is = loop%is_lyapunov_function(y)
          if (is) x(:, :, 1) = y
       end function is_stable
    end subroutine withdraw_discount
@@ -152,7 +152,7 @@ contains
       real(dp), allocatable :: residual(:, :, :), next(:, :, :), d(:, :, :)
       type(coupled_loop) :: loop
       type(coupled_gain) :: gain
-      real(dp) :: length, turn
+      real(dp) :: length, change
       integer :: setbacks
       logical :: has_moved
 
@@ -171,9 +171,9 @@ contains
          if (ok) d(:, :, 1) = loop%solve(residual(:, :, 1), rough)
          if (ok) call evaluate_coupled(game, x + d, plain, gain, next, ok)
          if (ok) then
-            turn = norm2(next - residual)/norm2(residual)
-            if (length > long .or. (turn > small .and. norm2(d) < near*norm2(x))) return
-            ok = turn < large
+            change = norm2(next - residual)/norm2(residual)
+            if (length > long .or. (change > small .and. norm2(d) < near*norm2(x))) return
+            ok = change < large
          end if
          if (has_moved .and. .not. ok) setbacks = setbacks + 1
          if (setbacks > most_setbacks) return
@@ -183,7 +183,7 @@ contains
          x = x + d
          residual = next
          loop%gain = gain
-         if (turn < small) length = length*merge(4.0_dp, 1.5_dp, turn < small/10)
+         if (change < small) length = length*merge(4.0_dp, 1.5_dp, change < small/10)
       end do
       ok = .false.
    end subroutine follow_horizon

@@ -162,10 +162,12 @@ contains
       row = sense*scaling%row - maxval(sense*scaling%row)
       column = sense*scaling%column - maxval(sense*scaling%column)
       spread_out = sqrt(mean_square(row)*mean_square(column))
-      norm = max(weighted_norm(found%entries(:, :, 1)), floor*spread_out, tiny(norm))
+      norm = max(frobenius(rescaled(found%entries(:, :, 1), row, column)), floor*spread_out, &
+                 tiny(norm))
       errors = [found%error*spread_out/norm, huge(norm)]
       if (allocated(previous%entries)) then
-         errors(2) = weighted_norm(found%entries(:, :, 1) - previous%entries(:, :, 1))/norm
+         errors(2) = frobenius(rescaled(found%entries(:, :, 1) - previous%entries(:, :, 1), row, &
+                                        column))/norm
       end if
 
    contains
@@ -175,16 +177,6 @@ contains
 
          mean_square = sum(power_of_two(2*max(shifts, -500)))/size(shifts)
       end function mean_square
-
-      real(dp) function weighted_norm(matrix)
-         real(dp), intent(in), contiguous :: matrix(:, :)
-
-         if (spread_out == 1) then
-            weighted_norm = frobenius(matrix)
-         else
-            weighted_norm = frobenius(rescaled(matrix, row, column))
-         end if
-      end function weighted_norm
    end function relative_errors
 
    !> `found` gets the last part of the `outputs`, or of their adjoints.
@@ -194,7 +186,7 @@ contains
       real(dp), intent(in), contiguous :: seeds(:)
       integer, intent(in) :: outputs(:)
       type(operand), intent(out) :: found(k)
-      type(operand), allocatable, target :: higher(:, :), bars(:, :)
+      type(operand), allocatable, target :: higher(:, :), gradients(:, :)
       type(part) :: values(0:2**options%directions - 1), adjoints(0:2**options%directions - 1)
       type(operand) :: weights(x:k)
       type(operand), pointer :: last
@@ -206,7 +198,7 @@ contains
       top = 2**options%directions - 1
       slots = slots_of(options)
       is_symmetric = [slots(:g)%is_weight, (.false., i=x, k)]
-      allocate (higher(variables, top), bars(variables, 0:merge(top, -1, options%adjoint)))
+      allocate (higher(variables, top), gradients(variables, 0:merge(top, -1, options%adjoint)))
       taken = 0
       do i = x, merge(at%last, 0, options%adjoint)
          call at%read_variable(i, seeds, taken, -1, weights(i))
@@ -223,7 +215,7 @@ contains
          call sweep_forward(at%terms, at%limbs, set, [(i, i=residual_x + 2, one - 1)], values)
       end do
       do set = 0, merge(top, -1, options%adjoint)
-         adjoints(set)%of => bars(:, set)
+         adjoints(set)%of => gradients(:, set)
          if (set == 0) call solve_part(at, set, values, adjoints, weights)
          if (set > 0) call solve_part(at, set, values, adjoints)
          call sweep_backward(at%terms, at%limbs, set, outputs, values, adjoints)
@@ -231,7 +223,7 @@ contains
       do i = 1, size(outputs)
          associate (v => outputs(i))
             last => values(top)%of(v)
-            if (options%adjoint) last => bars(v, top)
+            if (options%adjoint) last => gradients(v, top)
             if (is_symmetric(v)) call take_symmetric_part(last, at%limbs)
             call move_alloc(last%entries, found(v)%entries)
             found(v)%error = last%error

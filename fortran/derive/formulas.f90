@@ -4,8 +4,8 @@
 !> time and P = XF in discrete time, and the closed loop F = A - BK + GP, they are
 !>
 !>   of K:  B'P + S' - RK
-!>   of X:  the symmetric part of Q + (RK - 2S')'K + 2F'P - P'GP, or of Q + (RK - 2S')'K + F'P -
-!> E'XE.
+!>   of X:  the symmetric part of Q + (RK - 2S')'K + 2F'P - P'GP,
+!>          or of Q + (RK - 2S')'K + F'P - E'XE.
 !>
 !> At the solution the second does not change to first order with K. So X can be corrected first, by
 !> a Lyapunov equation in F, and then K, by the weight W = R or W = R + B'XB.

@@ -4,10 +4,10 @@
 !> variable has 2^j parts, numbered by the subsets of the directions as bits. Part 0 is its value,
 !> and each other part is its mixed derivative along the directions of that subset.
 module sweeps
-   use dense_dp, only: frobenius, multiply, symmetrize, transposed
+   use dense_dp, only: frobenius, symmetrize
    use formulas, only: residual_k, residual_x, term, variables
    use kinds, only: dp
-   use multifold, only: add_matrix, add_transpose, normalize, widened
+   use multifold, only: add_matrix, add_transpose, normalize, transposed_limbs, widened
    use products, only: add_product, finest_level
    implicit none
    private
@@ -111,13 +111,8 @@ contains
          inner = size(left%entries, merge(2, 1, ops(1:1) == "N"))
          columns = size(right%entries, merge(2, 1, ops(2:2) == "N"))
          call make_room()
-         if (limbs == 1) then
-            call multiply(ops, left%entries(:, :, 1), right%entries(:, :, 1), &
-                          total%entries(:, :, 1), real(factor, dp), 1.0_dp)
-         else
-            call add_product(total%entries, factor, ops, left%entries, right%entries, &
-                             finest_level(max(rows, inner, columns), limbs))
-         end if
+         call add_product(total%entries, factor, ops, left%entries, right%entries, &
+                          finest_level(max(rows, inner, columns), limbs))
          call account_for((left%error*right%norm + left%norm*right%error &
                            + epsilon(1.0_dp)**limbs*left%norm*right%norm)/sqrt(real(inner, dp)))
       end if
@@ -127,20 +122,18 @@ contains
       subroutine add_copy(copied, op)
          type(operand), intent(in) :: copied
          character(1), intent(in) :: op
-         integer :: limb
 
          if (.not. allocated(copied%entries)) return
          rows = size(copied%entries, merge(1, 2, op == "N"))
          columns = size(copied%entries, merge(2, 1, op == "N"))
          call make_room()
-         if (op == "N" .and. limbs == 1) then
+         if (op == "T") then
+            call add_matrix(total%entries, transposed_limbs(copied%entries), factor)
+         else if (limbs == 1) then
             total%entries(:, :, 1) = total%entries(:, :, 1) + factor*copied%entries(:, :, 1)
-         else if (op == "N") then
+         else
             call add_matrix(total%entries, copied%entries, factor)
          end if
-         do limb = 1, merge(size(copied%entries, 3), 0, op == "T")
-            call add_matrix(total%entries, transposed(copied%entries(:, :, limb)), factor)
-         end do
          call account_for(copied%error + epsilon(1.0_dp)**limbs*copied%norm/2)
       end subroutine add_copy
 

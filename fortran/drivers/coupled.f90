@@ -25,7 +25,7 @@ module coupled
    use solving, only: solution, solve_by_plan
    use vocabulary, only: best_so_far, certified, interrupted, no_convergence, not_certified, &
                          not_positive, off_centre_steps, overflow, recursion, refuted, rejected, &
-                         rescaling_decision, success, taken, uncoupled_gains, unknown, unstable
+                         rescaling_decision, success, taken, uncoupled_gains, unstable
    implicit none
    private
    public :: solve_coupled
@@ -197,13 +197,11 @@ contains
       !> No solution is above the cost of stabilizing gains, so none has a larger Huu.
       subroutine test_curvature()
          real(dp), parameter :: error_of_x = 1e-4_dp
-         integer :: answer
+         logical :: is_regular
 
-         answer = unknown
          allocate (residual, mold=x)
-         call evaluate_coupled(eq%problem, x, plain, eq%gain, residual, ok)
-         if (ok) answer = eq%curvature(error_of_x)
-         ok = answer /= refuted
+         call evaluate_coupled(eq%problem, x, plain, eq%gain, residual, is_regular)
+         if (is_regular) ok = eq%curvature(error_of_x) /= refuted
          if (.not. ok) eq%refusal = not_positive
       end subroutine test_curvature
    end subroutine start

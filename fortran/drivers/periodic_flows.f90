@@ -52,7 +52,6 @@ module periodic_flows
       real(dp), allocatable :: starts(:, :, :)
       integer :: start = zero
       type(horizon_outcome), pointer :: answer => null()
-      complex(dp), allocatable :: multipliers(:)
       !> How far from one the product of any two multipliers is.
       real(dp) :: gap = 0
       !> How far the last run was from the one before, and what rounding has been seen to add.
@@ -95,7 +94,6 @@ contains
       if (answer%status /= success) return
       answer%x = answer%x(:, :, order)
       answer%kt = answer%kt(:, :, order)
-      answer%poles = work%multipliers
    end subroutine solve_periodic_flow
 
    !> Corrects X. The sweeps cannot start from an X that rounding has made indefinite, as it does
@@ -173,20 +171,20 @@ contains
       ! A sweep that fails is the most costly, so it counts for many pieces.
       integer, parameter :: parts_on_failure = 8, most_parts = 1000, most_pieces = 20000
       integer, parameter :: cost_of_escape = 200, cost_of_failure = 2000
-      real(dp), allocatable :: x_first(:, :)
+      real(dp), allocatable :: terminal(:, :)
       type(schur_form) :: phi
       type(piece) :: own
       integer :: n, k, parts, j, allowance
       logical :: ok
 
       n = work%options%n
-      allocate (x_first(n, n), maps(n, n, 3, size(work%pieces)), source=0.0_dp)
+      allocate (terminal(n, n), maps(n, n, 3, size(work%pieces)), source=0.0_dp)
       allowance = most_pieces + cost_of_failure*size(work%knots)
       k = 1
       do while (k <= size(work%pieces))
          own = work%pieces(k)
-         if (work%start /= zero) x_first = work%starts(:, :, k)
-         call sweep_piece(work, own, x_first, tol, may_be_game, maps(:, :, :, k), status)
+         if (work%start /= zero) terminal = work%starts(:, :, k)
+         call sweep_piece(work, own, terminal, tol, may_be_game, maps(:, :, :, k), status)
          if (any(status == [interrupted, singular_r, not_positive])) return
          parts = 1
          if (work%start /= zero) then
@@ -214,11 +212,11 @@ contains
       end do
    end subroutine sweep_pieces
 
-   !> The piece as a horizon of its own, with the `x_first` for its terminal weight.
-   subroutine sweep_piece(work, own, x_first, tol, may_be_game, map, status)
+   !> The piece as a horizon of its own, with that `terminal` weight.
+   subroutine sweep_piece(work, own, terminal, tol, may_be_game, map, status)
       type(shooting), intent(inout) :: work
       type(piece), intent(in) :: own
-      real(dp), intent(in) :: x_first(:, :), tol
+      real(dp), intent(in) :: terminal(:, :), tol
       logical, intent(in) :: may_be_game
       real(dp), intent(out), contiguous, target :: map(:, :, :)
       integer, intent(out) :: status
@@ -227,9 +225,9 @@ contains
       type(horizon_outcome) :: answer
       integer :: n, j
 
-      n = size(x_first, 1)
+      n = size(terminal, 1)
       eq = part_of(work%eq, own%interval, own%from, own%to)
-      eq%terminal = widened(x_first, 1)
+      eq%terminal = widened(terminal, 1)
       allocate (x(n, n, 2), kt(n, work%options%m, 2))
       answer = horizon_outcome(x, kt, map(:, :, transition:transition), map(:, :, gramian:))
       associate (first => work%knots(own%interval), last => work%knots(own%interval + 1))
@@ -297,7 +295,7 @@ contains
                        + epsilon(gap)*options%steps/max(gap, tiny(gap)/epsilon(gap))
       if (.not. gap > safety*abs(gap - work%gap)) found%least(1) = huge(gap)
       work%gap = gap
-      work%multipliers = answer%poles
+      work%answer%poles = answer%poles
       work%starts = starts + y
       call keep_results(work, starts, y, found)
    end subroutine correct

@@ -167,10 +167,10 @@ contains
             do i = 1, j - 1
                w(:, j) = w(:, j) + w(:, i)*frozen%t(i, j)
             end do
-            if (.not. is_two_sided) w(:, j) = w(:, j)/(shift - frozen%t(j, j))
+            if (.not. is_two_sided) w(:, j) = w(:, j)*reciprocal(shift - frozen%t(j, j))
             do i = 1, merge(n, 0, is_two_sided)
                w(i, j) = (w(i, j) + dot_product(frozen%t(:i - 1, i), w(:i - 1, j))) &
-                         /(shift - frozen%t(j, j) - conjg(frozen%t(i, i)))
+                         *reciprocal(shift - frozen%t(j, j) - conjg(frozen%t(i, i)))
             end do
          end do
          call multiply_complex("NC", w, frozen%q, y)
@@ -188,5 +188,16 @@ contains
 
          call zgemm(ops(1:1), ops(2:2), n, n, n, one, a, n, b, n, none, c, n)
       end subroutine multiply_complex
+
+      !> The shifts of the shortest steps would overflow when squared.
+      pure complex(dp) function reciprocal(z)
+         complex(dp), intent(in) :: z
+
+         associate (shrink => 1/(abs(real(z, dp)) + abs(aimag(z))))
+            associate (u => z*shrink)
+               reciprocal = conjg(u)*(shrink/(real(u, dp)**2 + aimag(u)**2))
+            end associate
+         end associate
+      end function reciprocal
    end subroutine newton_correction
 end module collocation

@@ -42,10 +42,8 @@ contains
       results%distance = 0
       results%negligible(:, of_gain) = least_norm
       do i = 1, results%stored_before(of_gain)
-         do j = 1, 2
-            results%negligible(j, of_gain) = max(results%negligible(j, of_gain), &
-                                            share*frobenius(results%kt(:results%orders(j), :, i)))
-         end do
+         results%negligible(:, of_gain) = max(results%negligible(:, of_gain), &
+            [(share*frobenius(results%kt(:results%orders(j), :, i)), j=1, 2)])
       end do
    end subroutine begin_run
 

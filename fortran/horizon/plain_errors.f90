@@ -93,7 +93,7 @@ contains
       ! D is what rounding does on average. The errors of a single step need not average out.
       real(dp), parameter :: worst_case = 4
       type(step_rounding) :: own
-      real(dp) :: along_loop, along_inputs
+      real(dp) :: along_loop, along_inputs, in_x
 
       call bound_rounding(own, errors%variances%at, step%of, errors%states, step%space%next)
       call exchange(errors%z, errors%last_z)
@@ -107,8 +107,14 @@ contains
       errors%of_gain = max(errors%of_gain, own%in_weight)
       if (0 < own%total .and. own%total < sqrt(tiny(doubtful))) errors%of_x = 1
       if (.not. abs(trace_of_product(errors%bz, errors%vz)) <= doubtful*samples) errors%of_gain = 1
-      if (errors%states < step%of%x%rows) call raise_without_border(errors, step, along_inputs, &
-                                                                    own%in_gain(1))
+      if (errors%states == step%of%x%rows) return
+      ! A large border must not hide an error in the rest of X or of the gain.
+      associate (n => errors%states, kt => step%of%kt)
+         in_x = squares_within(errors%z, n, samples)/samples
+         call raise(errors%of_x, in_x**2, squares_within(step%of%x, n, n))
+         call raise(errors%of_gain, along_inputs*in_x + own%in_gain(1), &
+                    squares_within(kt, n, kt%columns))
+      end associate
    end subroutine carry_errors
 
    !> Raises a relative `error` to that which these squares give. Where they have left the range
@@ -125,18 +131,4 @@ contains
       end if
       if (0 < squared_size .and. squared_size < least) error = 1
    end subroutine raise
-
-   !> A large border must not hide an error in the rest of X or of the gain.
-   subroutine raise_without_border(errors, step, along_inputs, in_gain)
-      type(sampled_errors), intent(inout) :: errors
-      type(plain_step), intent(in) :: step
-      real(dp), intent(in) :: along_inputs, in_gain
-      real(dp) :: in_x
-
-      associate (n => errors%states, kt => step%of%kt)
-         in_x = squares_within(errors%z, n, samples)/samples
-         call raise(errors%of_x, in_x**2, squares_within(step%of%x, n, n))
-         call raise(errors%of_gain, along_inputs*in_x + in_gain, squares_within(kt, n, kt%columns))
-      end associate
-   end subroutine raise_without_border
 end module plain_errors

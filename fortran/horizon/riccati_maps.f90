@@ -26,7 +26,7 @@ contains
       real(dp), intent(in), contiguous :: centre(:, :, :)
       type(riccati_map), intent(out) :: map
       logical, intent(out) :: ok
-      real(dp), allocatable :: y(:, :, :), reach(:, :, :)
+      real(dp), allocatable :: y(:, :, :), ab(:, :, :)
       type(riccati_step) :: step
       integer :: k
 
@@ -35,9 +35,9 @@ contains
          y = map%h
          call take_step(stages, k, y, map%h, step, ok)
          if (.not. ok) return
-         reach = multifold_product("NN", map%a, stages%b(:, :, :, min(k, size(stages%b, 4))))
-         call add_symmetric(map%g, multifold_product("NT", multifold_product("NT", reach, &
-                                                                             step%inverse), reach))
+         ab = multifold_product("NN", map%a, stages%b(:, :, :, min(k, size(stages%b, 4))))
+         call add_symmetric(map%g, &
+                            multifold_product("NT", multifold_product("NT", ab, step%inverse), ab))
          map%a = multifold_product("NN", map%a, step%loop)
       end do
       call add_matrix(map%h, centre, -1)
