@@ -54,7 +54,8 @@ contains
          inverse = rows(:, n + 1:, :)
          if (ok .and. m > 0) call invert_multifold(inverse, ok)
          if (.not. ok) return
-         if (m > 0) call set_product(k, "NN", inverse, rows(:, :n, :), level)
+         right = rows(:, :n, :)
+         if (m > 0) call set_product(k, "NN", inverse, right, level)
          left = h(:, (n + m)*(i - 1) + 1:(n + m)*i - m, :)
          right = h(:, (n + m)*i - m + 1:(n + m)*i, :)
          gain%curvature(:, :, :, i) = right(n + 1:, :, :)

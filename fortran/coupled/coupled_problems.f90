@@ -199,8 +199,14 @@ contains
       end do
       if (problem%jumps_last) h = after_a_jump(problem, h, level)
       if (problem%discrete) e = -x
+      if (k == n) then
+         call add_matrix(h, e)
+         return
+      end if
       do i = 1, problem%modes
-         call add_matrix(h(:n, k*(i - 1) + 1:k*(i - 1) + n, :), e(:, n*(i - 1) + 1:n*i, :))
+         weight = h(:n, k*(i - 1) + 1:k*(i - 1) + n, :)
+         call add_matrix(weight, block_of(e, i))
+         h(:n, k*(i - 1) + 1:k*(i - 1) + n, :) = weight
       end do
    end function mean_change
 

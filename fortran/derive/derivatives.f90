@@ -162,12 +162,10 @@ contains
       row = sense*scaling%row - maxval(sense*scaling%row)
       column = sense*scaling%column - maxval(sense*scaling%column)
       spread_out = sqrt(mean_square(row)*mean_square(column))
-      norm = max(frobenius(rescaled(found%entries(:, :, 1), row, column)), floor*spread_out, &
-                 tiny(norm))
+      norm = max(weighted_norm(found%entries(:, :, 1)), floor*spread_out, tiny(norm))
       errors = [found%error*spread_out/norm, huge(norm)]
       if (allocated(previous%entries)) then
-         errors(2) = frobenius(rescaled(found%entries(:, :, 1) - previous%entries(:, :, 1), row, &
-                                        column))/norm
+         errors(2) = weighted_norm(found%entries(:, :, 1) - previous%entries(:, :, 1))/norm
       end if
 
    contains
@@ -177,6 +175,16 @@ contains
 
          mean_square = sum(power_of_two(2*max(shifts, -500)))/size(shifts)
       end function mean_square
+
+      real(dp) function weighted_norm(matrix)
+         real(dp), intent(in), contiguous :: matrix(:, :)
+
+         if (spread_out == 1) then
+            weighted_norm = frobenius(matrix)
+         else
+            weighted_norm = frobenius(rescaled(matrix, row, column))
+         end if
+      end function weighted_norm
    end function relative_errors
 
    !> `found` gets the last part of the `outputs`, or of their adjoints.
