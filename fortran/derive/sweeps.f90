@@ -4,7 +4,7 @@
 !> variable has 2^j parts, numbered by the subsets of the directions as bits. Part 0 is its value,
 !> and each other part is its mixed derivative along the directions of that subset.
 module sweeps
-   use dense_dp, only: frobenius, symmetrize
+   use dense_dp, only: frobenius, multiply, symmetrize
    use formulas, only: residual_k, residual_x, term, variables
    use kinds, only: dp
    use multifold, only: add_matrix, add_transpose, normalize, transposed_limbs, widened
@@ -111,8 +111,13 @@ contains
          inner = size(left%entries, merge(2, 1, ops(1:1) == "N"))
          columns = size(right%entries, merge(2, 1, ops(2:2) == "N"))
          call make_room()
-         call add_product(total%entries, factor, ops, left%entries, right%entries, &
-                          finest_level(max(rows, inner, columns), limbs))
+         if (limbs == 1) then
+            call multiply(ops, left%entries(:, :, 1), right%entries(:, :, 1), &
+                          total%entries(:, :, 1), real(factor, dp), 1.0_dp)
+         else
+            call add_product(total%entries, factor, ops, left%entries, right%entries, &
+                             finest_level(max(rows, inner, columns), limbs))
+         end if
          call account_for((left%error*right%norm + left%norm*right%error &
                            + epsilon(1.0_dp)**limbs*left%norm*right%norm)/sqrt(real(inner, dp)))
       end if

@@ -17,7 +17,7 @@ module sweep
    use requests, only: request
    use rescaling, only: rescale, rescaled
    use sweep_steps, only: accept_step, as_given, begin_piece, begin_sweep, find_step, &
-                          gain_sensitivities, norms_of, norms_of_pair, of_gain, of_x, stepper
+                          gain_sensitivities, norms_of, norms_of_pair, of_x, stepper
    use transitions, only: begin_transition, extend_transition, transition
    use varying_equations, only: balance_equation, find_slope, instant, instant_at, &
                                 is_time_invariant, perturb_data, terms_of_r, varying_equation
@@ -294,7 +294,7 @@ contains
       real(dp) :: errors(2), last_bits(2, size(it%s%units))
 
       last_bits = epsilon(x)**size(it%s%x, 3) &
-                  *norms_of_pair(it%s, x, times("NN", abs(x), abs(it%s%b_by_r)))
+                  *norms_of_pair(it%s, x, times("NN", abs(x), abs(it%s%b_r_inverse)))
       errors = relative(it, norms_of(it%s, it%truncation) &
                         + norms_of(it%s, it%rounded%bound(:, :, 1)) + last_bits, x, kt)
    end function estimated_errors
@@ -338,7 +338,7 @@ contains
       allocate (slope, mold=it%s%x)
       call find_slope(it%knot, it%s%x, slope)
       it%kt = it%knot%kt(:, :, 1)
-      it%s%b_by_r = times("NN", it%knot%b(:, :, 1), it%knot%r_inverse(:, :, 1))
+      it%s%b_r_inverse = times("NN", it%knot%b(:, :, 1), it%knot%r_inverse(:, :, 1))
       found%estimate = max(found%estimate, estimated_errors(it, it%s%x(:, :, 1), it%kt))
       k = size(work%knots) + 1 - piece - nint(share)
       x => work%answer%x(:, :, k)

@@ -56,7 +56,8 @@ module sweep_steps
       !> transition matrix to two digits, the errors that it adds to X, and B R^-1 at its end.
       real(dp) :: h
       type(instant) :: at(points)
-      real(dp), allocatable :: z(:, :, :), phi(:, :), truncation(:, :), rounding(:), b_by_r(:, :)
+      real(dp), allocatable :: z(:, :, :), phi(:, :), truncation(:, :), rounding(:)
+      real(dp), allocatable :: b_r_inverse(:, :)
       !> The diagonal of the terms that it adds up, if none cancel.
       real(dp), allocatable :: terms(:)
       !> The increments and the length of the last step that was accepted.
@@ -145,7 +146,8 @@ contains
    end subroutine find_step
 
    !> Counts a try. Every so often, tells whether the rest of the piece would take more than so
-   !> many at this rate. Steps that crawl for no reason follow only rounding.
+   !> many `tries` at this rate. Steps that crawl for no reason follow only rounding. The `norm` is
+   !> that of X, or zero if what is followed cannot escape to infinity.
    logical function is_too_slow(so_far, done, length, tries, norm)
       type(progress), intent(inout) :: so_far
       real(dp), intent(in) :: done, length, tries, norm
@@ -192,7 +194,7 @@ contains
          call instant_at(eq, s%piece, (s%done + nodes(i)*s%h)/s%length, size(s%x, 3), s%at(i), ok)
          if (.not. ok) return
       end do
-      s%b_by_r = times("NN", s%at(points)%b(:, :, 1), s%at(points)%r_inverse(:, :, 1))
+      s%b_r_inverse = times("NN", s%at(points)%b(:, :, 1), s%at(points)%r_inverse(:, :, 1))
       call solve_increments(s, allowed, has_converged)
       if (.not. (has_converged .or. (s%is_stiff .and. s%age == 0))) then
          s%is_stiff = .true.
@@ -323,7 +325,7 @@ contains
             ! An entry of X is rounded by no more than the geometric mean of two on the diagonal.
             noise = [sum((terms(:, 1) + terms(:, 2))*w*w), 0.0_dp]
             do j = 1, size(u)
-               noise(of_gain) = noise(of_gain) + u(j)*sum(roots*abs(s%b_by_r(:, j)))
+               noise(of_gain) = noise(of_gain) + u(j)*sum(roots*abs(s%b_r_inverse(:, j)))
             end do
             noise(of_gain) = noise(of_gain)*sum(roots*w)
          end associate
@@ -340,7 +342,7 @@ contains
       real(dp), intent(in), contiguous :: change(:, :)
       real(dp) :: norms(2, size(s%units))
 
-      norms = norms_of_pair(s, change, times("NN", change, s%b_by_r))
+      norms = norms_of_pair(s, change, times("NN", change, s%b_r_inverse))
    end function norms_of
 
    !> The norms of an X and of a K', in each system of units.
@@ -364,7 +366,7 @@ contains
 
       do k = 1, size(s%units)
          inverse = 1/merge(s%units(k)%states, 1.0_dp, s%units(k)%states > 0)
-         norms(k) = weighted_norm(s%b_by_r, inverse, s%units(k)%inputs)
+         norms(k) = weighted_norm(s%b_r_inverse, inverse, s%units(k)%inputs)
       end do
    end function gain_sensitivities
 

@@ -135,7 +135,7 @@ contains
       end do
       ! The rounding of the loop counts, and that of the gain as far as B passes it on.
       associate (now => loop%at(points))
-         noise = times("NN", times("NN", abs(s%x(:, :, 1)), abs(s%b_by_r)), &
+         noise = times("NN", times("NN", abs(s%x(:, :, 1)), abs(s%b_r_inverse)), &
                        abs(times("TN", now%b(:, :, 1), loop%phi_t)))*epsilon(h)**(size(s%x, 3) - 1)
          noise = noise + times("TN", abs(a) + abs(now%a(:, :, 1)), abs(loop%phi_t))
       end associate
