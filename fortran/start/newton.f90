@@ -7,7 +7,7 @@ module newton
    use monitors, only: monitor
    use multifold, only: set_multifold
    use products, only: plain
-   use rescaling, only: diagonal_scaling, rescaled, unscaled_residual_norm
+   use rescaling, only: rescaled, unscaled_residual_norm
    use riccati_equations, only: riccati_equation
    use stability, only: stability_of
    use vocabulary, only: bad_guess, breakdown, proved, success
@@ -28,16 +28,15 @@ contains
    !> Plain Newton stops by the rule of the lecture notes, when the relative step is within the
    !> tolerance or eps times the condition number. The line search stops by Benner's, when the
    !> residual is within the tolerance times |Q|, or else when only rounding errors are left.
-   subroutine run_newton(eq, scaling, line_search, iteration, x, status)
+   subroutine run_newton(eq,  line_search, iteration, x, status)
       type(riccati_equation), intent(inout) :: eq
-      type(diagonal_scaling), intent(in) :: scaling
       logical, intent(in) :: line_search
       type(monitor), intent(inout) :: iteration
       real(dp), intent(inout), contiguous :: x(:, :)
       integer, intent(out) :: status
       real(dp), allocatable :: pair(:, :, :), residual(:, :, :), step(:, :, :), d(:, :)
       real(dp) :: t, norm, previous, change, attainable, longest
-      integer :: crawls
+      integer :: stagnations
       logical :: ok, restart, stuck
 
       allocate (pair(eq%p%n, eq%p%n, 2), residual(eq%p%n, eq%p%n, 2))
@@ -47,7 +46,7 @@ contains
       if (.not. stabilizes()) return
       attainable = 0
       longest = 2
-      crawls = 0
+      stagnations = 0
       do while (iteration%proceed(status))
          step = residual
          call eq%derivative%solve(eq%p, step)
@@ -76,14 +75,14 @@ contains
          call iteration%record(x, t, norm)
 
          if (line_search) then
-            if (norm <= iteration%tol*unscaled_residual_norm(eq%p%q, scaling)) return
+            if (norm <= iteration%tol*unscaled_residual_norm(eq%p%q, eq%scaling)) return
             if (change <= epsilon(x)) return
          else
             if (iteration%settled(change, 2)) return
             ! The condition number is often far too large, so it counts only near the end.
             if (stuck .or. change < converging) then
                if (attainable == 0) then
-                  attainable = epsilon(x)*condition_number(eq%p, scaling, x, eq%f, .false.)
+                  attainable = epsilon(x)*condition_number(eq%p, eq%scaling, x, eq%f, .false.)
                end if
                if (change <= attainable) return
             end if
@@ -103,7 +102,7 @@ contains
          call set_multifold(pair, point)
          call eq%residual(pair, plain, residual, ok)
          if (ok) ok = all_finite(residual(:, :, 1))
-         if (ok) norm = unscaled_residual_norm(residual(:, :, 1), scaling)
+         if (ok) norm = unscaled_residual_norm(residual(:, :, 1), eq%scaling)
       end subroutine move_to
 
       logical function stabilizes() result(stable)
@@ -117,21 +116,21 @@ contains
       !> replaced by a full one: Benner's restart. A long step would lead back to where it stalled.
       subroutine choose_step(v)
          real(dp), intent(in) :: v(:, :)
-         real(dp), parameter :: tiny_step = 1e-4_dp, crawl = 0.95_dp
-         integer, parameter :: max_crawls = 10
+         real(dp), parameter :: tiny_step = 1e-4_dp, stagnation = 0.95_dp
+         integer, parameter :: max_stagnations = 10
          real(dp) :: left
 
-         associate (weights => minval(scaling%column) - scaling%column)
+         associate (weights => minval(eq%scaling%column) - eq%scaling%column)
             call exact_step(rescaled(residual(:, :, 1), weights, weights), &
                             rescaled(v, weights, weights), t, left)
          end associate
-         crawls = merge(crawls + 1, 0, left > crawl)
-         restart = left > crawl .and. (t < tiny_step .or. crawls >= max_crawls)
+         stagnations = merge(stagnations + 1, 0, left > stagnation)
+         restart = left > stagnation .and. (t < tiny_step .or. stagnations >= max_stagnations)
          t = min(t, longest)
          if (restart) then
             t = 1
             longest = 1 + kept_share*(longest - 1)
-            crawls = 0
+            stagnations = 0
          end if
       end subroutine choose_step
 

@@ -65,13 +65,16 @@ contains
       real(dp), intent(out) :: rcond
       integer, intent(out) :: status
       real(dp), allocatable :: u(:, :)
-      real(dp) :: scales(size(z, 1)), ort(size(z, 1))
-      integer :: n, low, high, info
+      real(dp), dimension(size(z, 1)) :: scales, ort, keys
+      complex(dp) :: values(size(z, 1))
+      logical :: chosen(size(z, 1)), ok
+      integer :: n, k, low, high, leading, info
 
       rcond = 0
       status = breakdown
       if (.not. all_finite(z)) return
       n = size(z, 1)
+      k = wanted%count
       low = 1
       high = n
       allocate (u, mold=z)
@@ -80,25 +83,31 @@ contains
          if (balance) call balanc(z, low, high, scales)
          call orthes(z, low, high, ort)
          call ortran(z, low, high, ort, u)
-         if (.not. stop_requested()) call eispack_ordered_schur(z, u, wanted, status)
+         if (stop_requested()) return
+         call hqr3(z, u, merge(by_modulus, by_real_part, wanted%discrete), values, status)
+         if (status == success) call wanted%pick(values, chosen, status)
+         if (status /= success) return
+         ! For the stabilizing solution, HQR3 has left nothing to move.
+         keys = merge(0, 1, chosen)
+         call sort_blocks(z, u, keys, status)
+         if (balance) call balbak(low, high, scales, u(:, :k))
       else
          if (balance) call dgebal("B", n, z, n, low, high, scales, info)
          call reduce_to_hessenberg(z, low, high, u)
-         if (.not. stop_requested()) call lapack_ordered_schur(z, u, wanted, status)
+         if (stop_requested()) return
+         call hessenberg_to_schur(z, 1, n, values, ok, u)
+         status = qr_failed
+         if (ok) call wanted%pick(values, chosen, status)
+         if (status /= success) return
+         call reorder_schur(z, u, chosen, leading, ok)
+         if (.not. ok) status = exchange_failed
+         if (balance) call dgebak("B", "R", n, low, high, scales, k, u, n, info)
       end if
       deallocate (z)
-      if (status /= success) return
-      associate (k => wanted%count)
-         if (balance .and. by_eispack) then
-            call balbak(low, high, scales, u(:, :k))
-         else if (balance) then
-            call dgebak("B", "R", n, low, high, scales, k, u, n, info)
-         end if
-         call graph_of(u(:k, :k), u(k + 1:, :k), by_eispack, x, rcond, status)
-      end associate
+      if (status == success) call graph_of(u(:k, :k), u(k + 1:, :k), by_eispack, x, rcond, status)
    end subroutine invariant_graph
 
-   !> X = U21 U11^-1, from U11'X' = U21'.
+   !> X = U21 U11^-1, from U11'X' = U21'. `rcond` estimates the reciprocal condition of U11.
    subroutine graph_of(u11, u21, by_eispack, x, rcond, status)
       real(dp), intent(in) :: u11(:, :), u21(:, :)
       logical, intent(in) :: by_eispack
@@ -106,77 +115,28 @@ contains
       real(dp), intent(out) :: rcond
       integer, intent(out) :: status
       real(dp), allocatable :: left(:, :), right(:, :)
+      real(dp) :: norm, condition, work(4*size(u11, 1))
+      integer :: n, pivots(size(u11, 1)), iwork(size(u11, 1)), info
 
+      n = size(u11, 1)
       left = transpose(u11)
       right = transpose(u21)
       rcond = 0
-      if (all_finite(left)) then
-         if (by_eispack) call eispack_solve(left, right, rcond)
-         if (.not. by_eispack) call lapack_solve(left, right, rcond)
+      status = singular_u11
+      if (.not. all_finite(left)) return
+      if (by_eispack) then
+         call decomp(left, pivots, condition)
+         if (condition < huge(condition)) rcond = 1/condition
+         if (rcond > 0) call solve(left, pivots, right)
+      else
+         norm = maxval(sum(abs(left), dim=1))
+         call dgetrf(n, n, left, n, pivots, info)
+         if (info /= 0 .or. .not. norm <= huge(norm)) return
+         call dgecon("1", n, left, n, norm, rcond, work, iwork, info)
+         if (rcond > 0) call dgetrs("N", n, size(right, 2), left, n, pivots, right, n, info)
       end if
       deallocate (left)
       x = transpose(right)
-      status = merge(success, singular_u11, rcond > 0 .and. all_finite(x))
+      if (rcond > 0 .and. all_finite(x)) status = success
    end subroutine graph_of
-
-   !> The Hessenberg Z becomes a real Schur form with the wanted eigenvalues first. U accumulates
-   !> the similarity.
-   subroutine lapack_ordered_schur(z, u, wanted, status)
-      real(dp), intent(inout), contiguous :: z(:, :), u(:, :)
-      type(choice), intent(in) :: wanted
-      integer, intent(out) :: status
-      complex(dp) :: values(size(z, 1))
-      logical :: chosen(size(z, 1)), ok
-      integer :: leading
-
-      call hessenberg_to_schur(z, 1, size(z, 1), values, ok, u)
-      status = qr_failed
-      if (ok) call wanted%pick(values, chosen, status)
-      if (status /= success) return
-      call reorder_schur(z, u, chosen, leading, ok)
-      if (.not. ok) status = exchange_failed
-   end subroutine lapack_ordered_schur
-
-   subroutine eispack_ordered_schur(z, u, wanted, status)
-      real(dp), intent(inout), contiguous :: z(:, :), u(:, :)
-      type(choice), intent(in) :: wanted
-      integer, intent(out) :: status
-      complex(dp) :: values(size(z, 1))
-      real(dp) :: keys(size(z, 1))
-      logical :: chosen(size(z, 1))
-
-      call hqr3(z, u, merge(by_modulus, by_real_part, wanted%discrete), values, status)
-      if (status == success) call wanted%pick(values, chosen, status)
-      if (status /= success) return
-      ! For the stabilizing solution, HQR3 has left nothing to move.
-      keys = merge(0, 1, chosen)
-      call sort_blocks(z, u, keys, status)
-   end subroutine eispack_ordered_schur
-
-   !> B = A^-1 B, with an estimate of the reciprocal condition number; B is untouched if that is 0.
-   subroutine lapack_solve(a, b, rcond)
-      real(dp), intent(inout), contiguous :: a(:, :), b(:, :)
-      real(dp), intent(out) :: rcond
-      real(dp) :: a_norm, work(4*size(a, 1))
-      integer :: n, pivots(size(a, 1)), iwork(size(a, 1)), info
-
-      n = size(a, 1)
-      rcond = 0
-      a_norm = maxval(sum(abs(a), dim=1))
-      call dgetrf(n, n, a, n, pivots, info)
-      if (info /= 0 .or. .not. a_norm <= huge(a_norm)) return
-      call dgecon("1", n, a, n, a_norm, rcond, work, iwork, info)
-      if (rcond > 0) call dgetrs("N", n, size(b, 2), a, n, pivots, b, n, info)
-   end subroutine lapack_solve
-
-   subroutine eispack_solve(a, b, rcond)
-      real(dp), intent(inout), contiguous :: a(:, :), b(:, :)
-      real(dp), intent(out) :: rcond
-      real(dp) :: estimate
-      integer :: pivots(size(a, 1))
-
-      call decomp(a, pivots, estimate)
-      rcond = merge(1/estimate, 0.0_dp, estimate < huge(estimate))
-      if (rcond > 0) call solve(a, pivots, b)
-   end subroutine eispack_solve
 end module schur_method
