@@ -1,6 +1,5 @@
 !> Writes and reads the record of a Riccati equation.
 module riccati_tasks
-   use, intrinsic :: iso_c_binding, only: c_f_pointer, c_loc
    use analysis, only: loaded, residual_norm
    use attempts, only: attempt_record, write_trace
    use h_infinity, only: solve_recursively
@@ -34,47 +33,36 @@ contains
       real(dp), intent(out), contiguous :: record(:)
       real(dp), intent(out) :: error
       type(attempt_record) :: first(1)
-      integer :: tried
-
-      tried = merge(1, 0, is_small(options))
-      if (tried > 0) call write_small_solution(options, packed, record, first(1), error)
-      if (tried > 0 .and. first(1)%outcome == exact) then
-         if (options%traces) call write_trace(first, record)
-      else
-         call write_planned_solution(options, packed, first(:tried), record, error)
-      end if
-   end subroutine write_solution
-
-   !> The record is written only if the `line` of the trace says that X is exact.
-   subroutine write_small_solution(options, packed, record, line, error)
-      type(request), intent(in) :: options
-      real(dp), intent(in), contiguous :: packed(:)
-      real(dp), intent(inout), contiguous :: record(:)
-      type(attempt_record), intent(out) :: line
-      real(dp), intent(out) :: error
       type(monitor) :: iteration
       real(dp) :: gain_error
       type(riccati_offsets) :: at
-      integer :: k
+      integer :: tried, k
 
+      tried = merge(1, 0, is_small(options))
       if (options%history > 0) allocate (iteration%history(options%history))
       at = riccati_offsets_of(options)
-      call try_small_riccati(packed, options, record(at%x + 1:), record(at%k + 1:), line, &
-                             gain_error, iteration)
-      if (line%outcome /= exact) return
-      error = max(line%error, gain_error)
-      call put_header(riccati_header(status=success, error=line%error, gain_error=gain_error, &
-                                     verdict=certified, limbs=line%limbs, method=line%method, &
-                                     iterations=line%iterations, rcond_u11=unknown, &
-                                     asymmetry=unknown, pole_loss=unmeasured, &
-                                     kept=iteration%recorded()), record)
+      if (tried > 0) call try_small_riccati(packed, options, record(at%x + 1:), record(at%k + 1:), &
+                                            first(1), gain_error, iteration)
+      if (tried == 0 .or. first(1)%outcome /= exact) then
+         call write_planned_solution(options, packed, first(:tried), record, error)
+         return
+      end if
+      associate (line => first(1))
+         error = max(line%error, gain_error)
+         call put_header(riccati_header(status=success, error=line%error, gain_error=gain_error, &
+                                        verdict=certified, limbs=line%limbs, method=line%method, &
+                                        iterations=line%iterations, rcond_u11=unknown, &
+                                        asymmetry=unknown, pole_loss=unmeasured, &
+                                        kept=iteration%recorded()), record)
+      end associate
       record(at%poles + 1:at%x) = nan
       do k = 1, iteration%recorded()
          iteration%history(k)%residual = residual_norm(loaded(packed, options), &
                                                        iteration%history(k)%x)
       end do
       call put_history(iteration, record, at%iterates)
-   end subroutine write_small_solution
+      if (options%traces) call write_trace(first, record)
+   end subroutine write_solution
 
    !> The same by the plan. Its trace follows the lines that came `before`.
    subroutine write_planned_solution(options, packed, before, record, error)
@@ -140,21 +128,14 @@ contains
    subroutine write_poles(options, packed, record, sorted)
       type(request), intent(in) :: options
       real(dp), intent(in), contiguous :: packed(:), record(:)
-      real(dp), intent(out), contiguous, target :: sorted(:)
+      real(dp), intent(out), contiguous :: sorted(:)
       real(dp), allocatable :: x(:, :), kt(:, :)
-      complex(dp), allocatable, target :: embedded(:)
-      complex(dp), pointer, contiguous :: poles(:)
+      complex(dp) :: poles(options%n)
       type(riccati_header) :: header
       type(riccati_offsets) :: at
       logical :: is_found
 
       if (options%n == 0) return
-      if (options%embedded) then
-         allocate (embedded(options%n))
-         poles => embedded
-      else
-         call c_f_pointer(c_loc(sorted), poles, [options%n])
-      end if
       header = riccati_header_of(record)
       at = riccati_offsets_of(options)
       poles = cmplx(record(at%poles + 1:at%x:2), record(at%poles + 2:at%x:2), dp)
@@ -169,48 +150,42 @@ contains
          call find_poles(packed, options, x, kt, merge(header%pole_loss, 1.0_dp, &
                                                        header%pole_loss > 1), poles)
       end if
-      if (options%embedded) call put_poles(poles, options, sorted)
-      if (.not. options%embedded) call sort_slowest_first(poles, options%discrete)
+      call put_poles(poles, options, sorted)
    end subroutine write_poles
 
    !> Writes the caller's poles, the slowest first. An embedding has each and then its conjugate.
+   !> Of equally slow poles, the one with the larger imaginary part comes first.
    pure subroutine put_poles(poles, options, pairs)
       complex(dp), intent(inout) :: poles(:)
       type(request), intent(in) :: options
       real(dp), intent(out), contiguous :: pairs(:)
-
-      associate (own => poles(::merge(2, 1, options%embedded)))
-         call sort_slowest_first(own, options%discrete)
-         call put_complex(own, pairs)
-      end associate
-   end subroutine put_poles
-
-   !> Of equally slow poles, the one with the larger imaginary part comes first.
-   pure subroutine sort_slowest_first(poles, discrete)
-      complex(dp), intent(inout) :: poles(:)
-      logical, intent(in) :: discrete
       complex(dp) :: pole
       integer :: i, j
 
-      do j = 2, size(poles)
-         pole = poles(j)
-         do i = j - 1, 1, -1
-            if (growth(poles(i)) > growth(pole)) exit
-            if (growth(poles(i)) == growth(pole) .and. poles(i)%im >= pole%im) exit
-            poles(i + 1) = poles(i)
+      associate (own => poles(::merge(2, 1, options%embedded)))
+         do j = 2, size(own)
+            pole = own(j)
+            do i = j - 1, 1, -1
+               if (growth(own(i)) > growth(pole)) exit
+               if (growth(own(i)) == growth(pole) .and. own(i)%im >= pole%im) exit
+               own(i + 1) = own(i)
+            end do
+            own(i + 1) = pole
          end do
-         poles(i + 1) = pole
-      end do
+         call put_complex(own, pairs)
+      end associate
+
    contains
+
       pure real(dp) function growth(z)
          complex(dp), intent(in) :: z
 
          growth = z%re
-         if (discrete) growth = z%re**2 + z%im**2
+         if (options%discrete) growth = z%re**2 + z%im**2
          ! Squares are quick, but may leave the range.
-         if (discrete .and. growth > 1) growth = abs(z)
+         if (options%discrete .and. growth > 1) growth = abs(z)
       end function growth
-   end subroutine sort_slowest_first
+   end subroutine put_poles
 
    pure subroutine put_complex(values, pairs)
       complex(dp), intent(in) :: values(:)

@@ -15,7 +15,7 @@ module pole_finding
    use rebasing, only: decompose_rebased
    use requests, only: request
    use rescaling, only: diagonal_scaling, rescale, scale_solution, unscaled_poles
-   use residuals, only: close_loop, multifold_loop
+   use residuals, only: loop_change, multifold_loop
    use schur_forms, only: decompose, modulus, schur_form
    implicit none
    private
@@ -58,10 +58,10 @@ contains
 
          if (options%has_e) call scale_once()
          if (.not. is_scaled) call unpack_problem(packed, options, p)
-         loop = close_loop(p, x, kt)
+         loop = p%a + loop_change(p, x, kt)
          if (.not. (frobenius(loop) < moderate .and. frobenius(loop) > 1/moderate)) then
             call scale_once()
-            loop = close_loop(p, x, kt)
+            loop = p%a + loop_change(p, x, kt)
          end if
          call decompose(loop, p%e, .false., form, ok, options%embedded)
          if (.not. ok) return

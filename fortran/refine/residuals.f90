@@ -9,8 +9,7 @@ module residuals
    use products, only: add_product, finest_level, multifold_product, plain, product_error
    implicit none
    private
-   public :: evaluate, notice_zero_solution, close_loop, multifold_loop, gain_change, loop_change
-   public :: times_e
+   public :: evaluate, notice_zero_solution, multifold_loop, gain_change, loop_change, times_e
 
    !> What an X implies.
    type, public :: feedback
@@ -294,18 +293,7 @@ contains
       if (allocated(p%g)) call multiply("NN", p%g, times_e(p, d), change, beta=1.0_dp)
    end function loop_change
 
-   !> A - BK + GXE in working precision.
-   function close_loop(p, x, kt) result(loop)
-      type(riccati_problem), intent(in) :: p
-      real(dp), intent(in), contiguous :: x(:, :), kt(:, :)
-      real(dp), allocatable :: loop(:, :)
-
-      loop = p%a
-      call multiply("NT", p%b, kt, loop, -1.0_dp, 1.0_dp)
-      if (allocated(p%g)) call multiply("NN", p%g, times_e(p, x), loop, beta=1.0_dp)
-   end function close_loop
-
-   !> The same to the precision of the multifold X and K'.
+   !> A - BK + GXE, to the precision of the multifold X and K'.
    function multifold_loop(p, x, kt) result(loop)
       type(riccati_problem), intent(in) :: p
       real(dp), intent(in), contiguous :: x(:, :, :), kt(:, :, :)
