@@ -1,7 +1,7 @@
-!> The test of definiteness. It answers proved, refuted with a direction, or unknown.
+!> The test of definiteness. It answers proved, refuted or unknown.
 module definiteness
-   use dense_dp, only: all_finite, frobenius, identity, times
-   use factorizations, only: solve_from_the_right
+   use dense_dp, only: all_finite, frobenius, identity
+   use factorizations, only: has_dominant_diagonal, solve_from_the_right, take_cholesky_factor
    use inverse_dp, only: invert
    use kinds, only: dp
    use lapack, only: dpotrf
@@ -15,21 +15,19 @@ module definiteness
 contains
 
    !> Whether the symmetric multifold W is positive definite, when diagonal entry i may be off by
-   !> `errors(i)`, or else by nothing. It is refuted by a `direction` v with v'Wv <= 0 for every
-   !> such W.
-   integer function definiteness_of(w, errors, direction) result(answer)
+   !> `errors(i)`, or else by nothing.
+   integer function definiteness_of(w, errors) result(answer)
       real(dp), intent(in), contiguous :: w(:, :, :)
       real(dp), intent(in), optional :: errors(:)
-      real(dp), intent(out), optional :: direction(:)
 
       answer = unknown
       if (present(errors)) then
          if (factorizes(shifted(-errors), size(w, 3))) then
             answer = proved
          else if (all_finite(w(:, :, 1)) .and. all(errors <= huge(w))) then
-            if (.not. factorizes(shifted(errors), size(w, 3), direction)) answer = refuted
+            if (.not. factorizes(shifted(errors), size(w, 3))) answer = refuted
          end if
-      else if (factorizes(w, size(w, 3), direction)) then
+      else if (factorizes(w, size(w, 3))) then
          answer = proved
       else if (all_finite(w(:, :, 1))) then
          answer = refuted
@@ -66,26 +64,37 @@ contains
    function negative_direction(a, share) result(v)
       real(dp), intent(in), contiguous :: a(:, :)
       real(dp), intent(in), optional :: share
-      real(dp), allocatable :: v(:)
+      real(dp), allocatable :: v(:), raised(:, :), factor(:, :), row(:, :)
       real(dp) :: growth
-      integer :: i
+      integer :: m, i, pivot
+      logical :: ok
 
-      growth = 1e-12_dp*size(a, 1)
+      m = size(a, 1)
+      allocate (v(0))
+      growth = 1e-12_dp*m
       if (present(share)) growth = share
-      allocate (v(size(a, 1)))
-      associate (errors => [(max(growth*abs(a(i, i)), tiny(a)), i=1, size(a, 1))])
-         if (definiteness_of(widened(a, 1), errors, v) /= refuted) v = v(:0)
-      end associate
+      raised = a
+      do i = 1, m
+         raised(i, i) = a(i, i) + max(growth*abs(a(i, i)), tiny(a))
+      end do
+      if (has_dominant_diagonal(raised) .or. .not. all_finite(raised)) return
+      factor = raised
+      call dpotrf("U", m, factor, m, pivot)
+      if (pivot == 0) return
+      ! The pivot that failed is the least v'Av of any v that ends there with a one.
+      factor = raised(:pivot - 1, :pivot - 1)
+      row = raised(pivot:pivot, :pivot - 1)
+      call solve_from_the_right(factor, row, ok)
+      v = [-row, 1.0_dp, spread(0.0_dp, 1, m - pivot)]
    end function negative_direction
 
    !> Whether W has a Cholesky factor. Where rounding hides that, the factor of a slightly larger
    !> matrix gives a basis in which W is better conditioned, for each of the `rounds` but the last.
-   recursive logical function factorizes(w, rounds, direction) result(does)
+   recursive logical function factorizes(w, rounds) result(does)
       real(dp), intent(in), contiguous :: w(:, :, :)
       integer, intent(in) :: rounds
-      real(dp), intent(out), optional :: direction(:)
-      real(dp), allocatable :: factor(:, :), row(:, :)
-      integer :: m, i, pivot
+      real(dp), allocatable :: factor(:, :)
+      integer :: m, i
 
       m = size(w, 1)
       ! Mostly the diagonal dominates, which is quicker to see.
@@ -93,28 +102,15 @@ contains
       do i = 1, m
          does = does .and. w(i, i, 1) > sum(abs(w(:, i, 1))) - w(i, i, 1)
       end do
-      if (does .or. .not. all_finite(w(:, :, 1))) return
+      if (does) return
       factor = w(:, :, 1)
-      do i = 1, m
-         if (rounds > 1) factor(i, i) = (1 + 4*m*epsilon(w))*factor(i, i)
-         factor(i + 1:, i) = 0
+      do i = 1, merge(m, 0, rounds > 1)
+         factor(i, i) = (1 + 4*m*epsilon(w))*factor(i, i)
       end do
-      call dpotrf("U", m, factor, m, pivot)
-      does = pivot == 0
-      if (does .and. rounds > 1) then
-         call invert(factor, does)
-         if (present(direction)) direction = 0
-         if (does) does = factorizes(multifold_product("TN", widened(factor, 1), &
-               multifold_product("NN", w, widened(factor, 1))), rounds - 1, direction)
-         if (does .or. .not. present(direction)) return
-         direction = [times("NN", factor, reshape(direction, [m, 1]))]
-      else if (present(direction) .and. .not. does) then
-         ! The pivot that failed is the least v'Wv of any v that ends there with a one.
-         factor = w(:pivot - 1, :pivot - 1, 1)
-         row = w(pivot:pivot, :pivot - 1, 1)
-         call solve_from_the_right(factor, row, does)
-         direction = [-row, 1.0_dp, spread(0.0_dp, 1, m - pivot)]
-         does = .false.
-      end if
+      call take_cholesky_factor(factor, does)
+      if (rounds == 1 .or. .not. does) return
+      call invert(factor, does)
+      if (does) does = factorizes(multifold_product("TN", widened(factor, 1), &
+                                  multifold_product("NN", w, widened(factor, 1))), rounds - 1)
    end function factorizes
 end module definiteness

@@ -13,7 +13,7 @@ module factorizations
    public :: has_dominant_diagonal
    public :: triangular_factor, complex_triangular_factor, semidefinite_factor
    public :: solve_from_the_right, take_cholesky_factor, turn
-   public :: reduce_to_hessenberg, hessenberg_to_schur, reorder_schur, clear_below_subdiagonal
+   public :: reduce_to_hessenberg, hessenberg_to_schur, reorder_schur
 
 contains
 
@@ -127,7 +127,7 @@ contains
       real(dp), intent(out), contiguous, optional :: u(:, :)
       real(dp), allocatable :: work(:)
       real(dp) :: tau(size(a, 1))
-      integer :: n, info
+      integer :: n, j, info
 
       n = size(a, 1)
       if (n <= unblocked_up_to) then
@@ -139,7 +139,9 @@ contains
          if (present(u)) u = a
          if (present(u)) call dorghr(n, low, high, u, n, tau, work, size(work), info)
       end if
-      call clear_below_subdiagonal(a)
+      do j = 1, n - 2
+         a(j + 2:, j) = 0
+      end do
    end subroutine reduce_to_hessenberg
 
    !> The eigenvalues of that Hessenberg matrix. With U, which accumulates the similarity, H becomes
@@ -154,41 +156,29 @@ contains
       logical, intent(in), optional :: is_plain
       ! After so many steps for one block, LAPACK takes over.
       integer, parameter :: most_steps = 19
-      real(dp) :: no_u(0, size(h, 1))
-      integer :: status
+      real(dp) :: no_u(0, size(h, 1)), re(size(h, 1)), im(size(h, 1))
+      real(dp), allocatable :: work(:)
+      integer :: n, status, info
 
+      n = size(h, 1)
       status = qr_failed
-      if (present(u)) then
-         if (present(is_plain) .and. high - low < plain_schur_below) then
-            if (is_plain) call triangularize(h, u, .true., most_steps, status)
-         end if
+      if (present(u) .and. present(is_plain) .and. high - low < plain_schur_below) then
+         if (is_plain) call triangularize(h, u, .true., most_steps, status)
          if (status == success) call standardize_blocks(h, u, values)
-         if (status == qr_failed) call by_lapack(u, .true.)
-      else
-         if (high - low < plain_eigenvalues_below) then
-            call triangularize(h, no_u, .false., most_steps, status)
-         end if
+      else if (.not. present(u) .and. high - low < plain_eigenvalues_below) then
+         call triangularize(h, no_u, .false., most_steps, status)
          if (status == success) values = diagonal_eigenvalues(h)
-         if (status == qr_failed) call by_lapack(no_u, .false.)
       end if
       ok = status == success
-
-   contains
-
-      subroutine by_lapack(z, whole)
-         real(dp), intent(inout), contiguous :: z(:, :)
-         logical, intent(in) :: whole
-         real(dp), allocatable :: work(:)
-         real(dp) :: re(size(h, 1)), im(size(h, 1))
-         integer :: n, info
-
-         n = size(h, 1)
-         allocate (work(workspace(n)))
-         call dhseqr(merge("S", "E", whole), merge("V", "N", whole), n, low, high, h, n, re, im, &
-                     z, n, work, size(work), info)
-         if (info == 0) status = success
-         values = cmplx(re, im, dp)
-      end subroutine by_lapack
+      if (status /= qr_failed) return
+      allocate (work(workspace(n)))
+      if (present(u)) then
+         call dhseqr("S", "V", n, low, high, h, n, re, im, u, n, work, size(work), info)
+      else
+         call dhseqr("E", "N", n, low, high, h, n, re, im, no_u, n, work, size(work), info)
+      end if
+      ok = info == 0
+      values = cmplx(re, im, dp)
    end subroutine hessenberg_to_schur
 
    !> Moves the `chosen` eigenvalues of the real Schur form T into its `leading` rows, and U
@@ -238,14 +228,4 @@ contains
       first = cosine*old + sine*second
       second = cosine*second - sine*old
    end subroutine turn
-
-   !> Makes A upper Hessenberg by setting the rest to zero.
-   pure subroutine clear_below_subdiagonal(a)
-      real(dp), intent(inout) :: a(:, :)
-      integer :: j
-
-      do j = 1, size(a, 2) - 2
-         a(j + 2:, j) = 0
-      end do
-   end subroutine clear_below_subdiagonal
 end module factorizations
