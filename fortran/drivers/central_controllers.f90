@@ -38,8 +38,9 @@ module central_controllers
       !> How the trial has ended, and whether a failure is proved and not merely found.
       integer :: verdict = level_unsolved
       logical :: is_proved = .false.
-      real(dp), allocatable :: x(:, :), kw(:, :), ku(:, :), coupling(:, :), root_w(:, :), &
-         root_u(:, :)
+      real(dp), allocatable :: x(:, :), kw(:, :), ku(:, :), coupling(:, :), root_u(:, :)
+      !> The inverses of root_w and root_u.
+      real(dp), allocatable :: to_w(:, :), to_u(:, :)
       !> At an infinite level, the square of the least H2 norm.
       real(dp) :: cost = 0
       !> If they were asked for, the condition numbers of the equation and of root_u.
@@ -64,35 +65,30 @@ contains
       type(law), intent(out) :: control, estimation
       real(dp), intent(out) :: controller(:, :), l(:, :)
       type(plant) :: reduced
-      real(dp), allocatable :: to_w(:, :), c(:, :), d(:, :)
+      real(dp), allocatable :: c(:, :), d(:, :)
       integer :: n
-      logical :: ok
 
       call solve_full_information(p, level, wanted, control)
       if (control%verdict /= level_met) return
       n = size(p%a, 1)
-      to_w = control%root_w
-      call invert(to_w, ok)
       reduced%discrete = p%discrete
       reduced%a = p%a - times("NN", p%b1, control%kw)
-      reduced%b1 = times("NN", p%b1, to_w)
+      reduced%b1 = times("NN", p%b1, control%to_w)
       reduced%b2 = p%b2
       reduced%c1 = times("NN", control%root_u, control%ku)
       reduced%c2 = p%c2 - times("NN", p%d21, control%kw)
-      reduced%d11 = times("NN", times("NN", control%root_u, control%coupling), to_w)
+      reduced%d11 = times("NN", times("NN", control%root_u, control%coupling), control%to_w)
       reduced%d12 = control%root_u
-      reduced%d21 = times("NN", p%d21, to_w)
-      if (ok) call solve_full_information(dual_plant(reduced), merge(1.0_dp, 0.0_dp, level > 0), &
-                                          wanted, estimation)
+      reduced%d21 = times("NN", p%d21, control%to_w)
+      call solve_full_information(dual_plant(reduced), merge(1.0_dp, 0.0_dp, level > 0), wanted, &
+                                  estimation)
       if (estimation%verdict /= level_met) return
       if (wanted%softens) then
          estimation%coupling = (1 - softening(estimation, level))*estimation%coupling
       end if
       l = transposed(estimation%ku + times("NN", estimation%coupling, estimation%kw))
       ! Of the estimate of root_u^-1 v, which u is to cancel.
-      d = control%root_u
-      call invert(d, ok)
-      d = -times("NT", d, estimation%coupling)
+      d = -times("NT", control%to_u, estimation%coupling)
       c = -control%ku - times("NN", d, reduced%c2)
       controller(:n, :n) = reduced%a - times("NN", l, reduced%c2) + times("NN", p%b2, c)
       controller(:n, n + 1:) = l + times("NN", p%b2, d)
@@ -106,15 +102,11 @@ contains
       type(law), intent(in) :: found
       real(dp), intent(in) :: level
       real(dp), parameter :: most = 1e-2_dp, norm_of_q = 0.1_dp
-      real(dp), allocatable :: to_w(:, :)
-      logical :: ok
 
       share = most**2.5_dp
-      to_w = found%root_w
-      call invert(to_w, ok)
-      if (level == 0 .or. .not. ok) return
+      if (level == 0) return
       share = norm_of_q/max(norm_of_q/most, frobenius(times("NN", times("NN", found%root_u, &
-                                                                        found%coupling), to_w)))
+                                                            found%coupling), found%to_w)))
    end function softening
 
    !> The transposed plant, in which estimating is controlling.
@@ -208,7 +200,7 @@ contains
       end if
       if (.not. (wanted%conditions .and. n > 0)) return
       found%conditions(1) = condition_of(loaded(packed, options), found%x)
-      found%conditions(2) = condition_of_root(found%root_u)
+      found%conditions(2) = typical_condition(found%root_u, found%to_u)
    end subroutine solve_full_information
 
    !> Whether it stays so with a diagonal that is raised by far more than the errors of its `terms`.
@@ -221,44 +213,35 @@ contains
             [(raised*(abs(weight(i, i)) + terms(i, i)), i=1, size(weight, 1))]) == refuted
    end function is_surely_indefinite
 
-   real(dp) function condition_of_root(root)
-      real(dp), intent(in), contiguous :: root(:, :)
-      real(dp), allocatable :: inverse(:, :)
-      logical :: ok
-
-      inverse = root
-      call invert(inverse, ok)
-      condition_of_root = merge(typical_condition(root, inverse), huge(root), ok)
-   end function condition_of_root
-
    !> The block factors of the weight of w and u, which must be positive for u, and then negative
    !> for the first so many inputs, which are w. Otherwise the verdict says which fails.
    subroutine factor_weight(weight, w, level, found)
       real(dp), intent(in) :: weight(:, :), level
       integer, intent(in) :: w
       type(law), intent(inout) :: found
-      real(dp), allocatable :: inverse(:, :), passed(:, :)
+      real(dp), allocatable :: margin(:, :)
       logical :: ok
 
       found%root_u = weight(w + 1:, w + 1:)
       call take_cholesky_factor(found%root_u, ok)
-      inverse = found%root_u
-      if (ok) call invert(inverse, ok)
+      found%to_u = found%root_u
+      if (ok) call invert(found%to_u, ok)
       if (.not. ok) found%verdict = level_singular
       if (.not. ok) return
-      found%coupling = times("TN", inverse, weight(w + 1:, :w))
-      found%root_w = identity(w)
+      found%coupling = times("TN", found%to_u, weight(w + 1:, :w))
+      found%to_w = identity(w)
       if (level > 0) then
-         found%root_w = times("TN", found%coupling, found%coupling) - weight(:w, :w)
-         passed = found%root_w
-         call take_cholesky_factor(found%root_w, ok)
+         margin = times("TN", found%coupling, found%coupling) - weight(:w, :w)
+         found%to_w = margin
+         call take_cholesky_factor(found%to_w, ok)
+         if (ok) call invert(found%to_w, ok)
          if (.not. ok) then
             found%verdict = level_passes_through
-            found%is_proved = is_surely_indefinite(passed, abs(weight(:w, :w)) &
-                                                   *condition_of_root(found%root_u)**2)
+            found%is_proved = is_surely_indefinite(margin, abs(weight(:w, :w)) &
+                                                   *typical_condition(found%root_u, found%to_u)**2)
          end if
       end if
-      found%coupling = times("NN", inverse, found%coupling)
+      found%coupling = times("NN", found%to_u, found%coupling)
    end subroutine factor_weight
 
    !> X must be semidefinite. It is so exactly if the law stabilizes the plant without w, which
