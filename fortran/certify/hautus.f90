@@ -95,20 +95,20 @@ contains
    function null_direction(a) result(v)
       real(dp), intent(in) :: a(:, :)
       complex(dp), allocatable :: v(:)
-      real(dp), allocatable :: level(:, :), first(:), second(:)
+      real(dp), allocatable :: scaled(:, :), first(:), second(:)
       real(dp) :: gap
 
       allocate (v(0))
       if (size(a) == 0) return
-      level = transpose(a)
-      first = max(maxval(abs(level), 2), tiny(a))
-      level = level/spread(first, 2, size(a, 1))
-      level = level/spread(max(maxval(abs(level), 1), tiny(a)), 1, size(a, 2))
-      second = max(maxval(abs(level), 2), tiny(a))
-      level = level/spread(second, 2, size(a, 1))
-      call least_singular(cmplx(level, kind=dp), gap, v)
+      scaled = transpose(a)
+      first = max(maxval(abs(scaled), 2), tiny(a))
+      scaled = scaled/spread(first, 2, size(a, 1))
+      scaled = scaled/spread(max(maxval(abs(scaled), 1), tiny(a)), 1, size(a, 2))
+      second = max(maxval(abs(scaled), 2), tiny(a))
+      scaled = scaled/spread(second, 2, size(a, 1))
+      call least_singular(cmplx(scaled, kind=dp), gap, v)
       v = v*(minval(first)/first)*(minval(second)/second)
-      if (gap > size(a, 1)*epsilon(a)*frobenius(level)) v = v(:0)
+      if (gap > size(a, 1)*epsilon(a)*frobenius(scaled)) v = v(:0)
    end function null_direction
 
    !> That of a wide matrix, with its left and right vectors. It is huge if it cannot be found.

@@ -50,26 +50,18 @@ contains
    pure function observable_states(p) result(observable)
       type(riccati_problem), intent(in) :: p
       logical :: observable(p%n)
-      integer :: queue(p%n), found, done, i, j
+      logical :: is_visited(p%n)
+      integer :: i
 
-      found = 0
-      do j = 1, p%n
-         observable(j) = p%q(j, j) /= 0
-         if (.not. observable(j)) observable(j) = any(p%q(:, j) /= 0)
-         if (allocated(p%s)) observable(j) = observable(j) .or. any(p%s(j, :) /= 0)
-         if (observable(j)) found = found + 1
-         if (observable(j)) queue(found) = j
-      end do
-      do done = 1, p%n
-         if (done > found .or. found == p%n) return
-         i = queue(done)
-         do j = 1, p%n
-            if (observable(j)) cycle
-            observable(j) = p%a(i, j) /= 0
-            if (allocated(p%e)) observable(j) = observable(j) .or. p%e(i, j) /= 0
-            if (observable(j)) found = found + 1
-            if (observable(j)) queue(found) = j
-         end do
+      observable = any(p%q /= 0, dim=1)
+      if (allocated(p%s)) observable = observable .or. any(p%s /= 0, dim=2)
+      is_visited = .false.
+      do while (.not. all(observable))
+         i = findloc(observable .and. .not. is_visited, .true., 1)
+         if (i == 0) return
+         is_visited(i) = .true.
+         observable = observable .or. p%a(i, :) /= 0
+         if (allocated(p%e)) observable = observable .or. p%e(i, :) /= 0
       end do
    end function observable_states
 

@@ -81,7 +81,7 @@ contains
       real(dp), allocatable :: m(:, :), l(:, :)
       complex(dp), allocatable :: free(:)
       integer :: k
-      logical :: has_pencil, is_singular, is_plain
+      logical :: has_pencil, is_singular, is_convex
 
       allocate (free(0), found%modes(0), found%direction(0))
       do k = 1, merge(size(stages), 0, options%discrete .or. failure == singular_r)
@@ -107,8 +107,8 @@ contains
       if (is_empty(found)) call find_unobservable(one_rounding)
 
       ! With R > 0 and Q >= 0, only the modes above lie on the boundary. Slow poles merely look so.
-      is_plain = size(free) == 0 .and. all([(cost_is_semidefinite(stages(k)), k=1, size(stages))])
-      if (is_empty(found) .and. has_pencil .and. .not. is_plain) then
+      is_convex = size(free) == 0 .and. all([(cost_is_semidefinite(stages(k)), k=1, size(stages))])
+      if (is_empty(found) .and. has_pencil .and. .not. is_convex) then
          call blame(found, boundary_obstacle, boundary_eigenvalues(whole, failure == on_boundary))
          if (is_empty(found)) call blame(found, boundary_obstacle, popov_crossing(whole))
       end if

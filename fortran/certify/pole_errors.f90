@@ -46,14 +46,14 @@ contains
       logical, intent(in) :: discrete
       real(dp), intent(in), contiguous, optional :: s(:, :)
       logical :: is_doubtful(size(poles))
-      real(dp) :: sizes(size(poles)), skew
+      real(dp) :: sizes(size(poles)), nonnormality
       integer :: i
 
       sizes = modulus(poles)
       ! A loop whose entries are far larger than its poles has poles that are easily moved.
-      skew = max(1.0_dp, maxval(noise)/max(epsilon(loss)*maxval(sizes), tiny(loss)))
+      nonnormality = max(1.0_dp, maxval(noise)/max(epsilon(loss)*maxval(sizes), tiny(loss)))
       if (discrete) sizes = max(sizes, 1.0_dp)
-      is_doubtful = .not. loss_is_harmless(loss, skew**2*maxval(sizes), sizes)
+      is_doubtful = .not. loss_is_harmless(loss, nonnormality**2*maxval(sizes), sizes)
       ! A Jordan block of the loop need not be one of the pencil, whatever the loss.
       do i = 2, merge(size(poles), 0, loss > 1)
          if (all(is_doubtful)) return

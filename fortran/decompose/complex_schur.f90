@@ -22,7 +22,7 @@ contains
       logical, intent(out) :: ok
       complex(dp), allocatable :: a(:, :), e(:, :), q(:, :), z(:, :)
       complex(dp) :: own(size(values)/2)
-      integer :: n, turns(size(values)), i
+      integer :: n, interleaved(size(values)), i
 
       n = size(own)
       a = complex_of(s)
@@ -37,9 +37,9 @@ contains
       values(2::2) = conjg(own)
       noise(2::2) = noise(1::2)
       if (.not. vectors) return
-      turns = [([i, n + i], i=1, n)]
-      s(:, :) = in_turns(embedding(a), turns)
-      if (allocated(t)) t(:, :) = in_turns(embedding(e), turns)
+      interleaved = [([i, n + i], i=1, n)]
+      s(:, :) = in_turns(embedding(a), interleaved)
+      if (allocated(t)) t(:, :) = in_turns(embedding(e), interleaved)
       left = in_turns(embedding(q), [(i, i=1, 2*n)])
       right = in_turns(embedding(z), [(i, i=1, 2*n)])
 
@@ -50,7 +50,7 @@ contains
          integer, intent(in) :: rows(:)
          real(dp), allocatable :: in_turns(:, :)
 
-         in_turns = matrix(rows, turns)
+         in_turns = matrix(rows, interleaved)
       end function in_turns
    end subroutine decompose_embedded
 

@@ -43,11 +43,12 @@ contains
       type(riccati_problem) :: p
       type(feedback) :: f
       type(monitor) :: iteration
+      type(request) :: h2_request
       type(outcome) :: inner, limit
       real(dp), allocatable :: x(:, :, :), residual(:, :, :), b1(:, :), b2(:, :)
       real(dp) :: previous
       integer :: status, growth, j
-      logical :: has_limit, converged, doubtful
+      logical :: has_limit, converged, doubtful, by_default
 
       call check_values(packed, options, answer%status, answer%argument)
       if (answer%status /= success) return
@@ -60,13 +61,15 @@ contains
       b2 = p%b(:, pack([(j, j=1, p%m)], [(p%r(j, j) > 0, j=1, p%m)]))
       allocate (x(p%n, p%n, 2), residual(p%n, p%n, 2), source=0.0_dp)
       call iteration%begin(options, 0.0_dp, most_steps)
+      h2_request = request(n=p%n, m=size(b2, 2), embedded=options%embedded)
+      by_default = options%refine .and. options%tol == 0 .and. options%max_iter == 0
       has_limit = .false.
       previous = huge(previous)
       growth = 0
       call evaluate_at_x()
 
       do while (iteration%proceed(status))
-         call solve_riccati(h2_problem(), h2_request(), inner)
+         call solve_riccati(h2_problem(), h2_request, inner)
          if (inner%status /= success) then
             status = merge(inner%status, breakdown, inner%status == interrupted)
             if (iteration%count > 1) call look_for_limit()
@@ -88,7 +91,7 @@ contains
          end if
          growth = merge(growth + 1, 0, frobenius(inner%x) > previous)
          previous = frobenius(inner%x)
-         if (has_limit .and. by_default() .and. iteration%count >= creeping_steps) then
+         if (has_limit .and. by_default .and. iteration%count >= creeping_steps) then
             status = no_convergence
             exit
          end if
@@ -112,10 +115,6 @@ contains
 
    contains
 
-      logical function by_default()
-         by_default = options%refine .and. options%tol == 0 .and. options%max_iter == 0
-      end function by_default
-
       !> F(P) anew, from the data: the shortcut Z B1 B1' Z would keep the errors of earlier steps.
       subroutine evaluate_at_x()
          logical :: ok
@@ -131,15 +130,11 @@ contains
                        identity(size(b2, 2))]
       end function h2_problem
 
-      type(request) function h2_request()
-         h2_request = request(n=p%n, m=size(b2, 2), embedded=options%embedded)
-      end function h2_request
-
       !> Of (A + B1 B1' P, B2), which differs from (A_k, B2) by a feedback.
       logical function stabilizable() result(ok)
          type(riccati_problem) :: pair
 
-         call unpack_problem(h2_problem(), h2_request(), pair)
+         call unpack_problem(h2_problem(), h2_request, pair)
          ok = size(fixed_modes([pair], .false., 1.0_dp)) == 0
       end function stabilizable
 

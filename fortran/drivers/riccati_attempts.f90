@@ -28,11 +28,11 @@ module riccati_attempts
    private
 
    !> A start, and the error of the X that refinement has made of it.
-   type :: origin
+   type :: first_iterate
       real(dp), allocatable :: x(:, :, :)
       type(start_report) :: report
       real(dp) :: refined_error = huge(1.0_dp)
-   end type origin
+   end type first_iterate
 
    type, public, extends(riccati_equation) :: planned_riccati
       !> The caller's request, and the caller's problem with its scaling.
@@ -42,7 +42,7 @@ module riccati_attempts
       !> The caller's starting X, or the eigenvalues with the selected ones first.
       real(dp), allocatable :: x0(:, :)
       complex(dp), allocatable :: listed(:)
-      type(origin) :: last, kept
+      type(first_iterate) :: last, kept
       !> Allocated while the last start is in that basis, with the X that was refined there.
       type(input_basis), allocatable :: basis
       real(dp), allocatable :: x_in_basis(:, :, :)

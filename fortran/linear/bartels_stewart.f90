@@ -34,13 +34,10 @@ contains
 
       op%discrete = discrete
       op%singular = .false.
-      op%rows = size(a, 1)
-      op%columns = op%rows
       if (allocated(op%forms)) deallocate (op%forms)
       allocate (op%forms(merge(2, 1, present(b))))
       call decompose(a, l, .true., op%forms(1), ok, op%embedded, tolerated, is_plain=is_plain)
       if (.not. (ok .and. present(b))) return
-      op%columns = size(b, 1)
       call decompose(b, m, .true., op%forms(2), ok, op%embedded, tolerated, is_plain=is_plain)
    end subroutine factor
 
@@ -65,7 +62,7 @@ contains
       class(schur_operator), intent(inout) :: op
       real(dp), allocatable :: c(:, :)
 
-      c = pattern(op%rows, op%columns, 1)
+      c = pattern(size(op%forms(1)%s, 1), size(op%forms(size(op%forms))%s, 1), 1)
       if (size(op%forms) == 1) call mirror_upper(c)
       gain = 1/frobenius(c)
       call solve_reduced(op, size(op%forms) == 1, c)
@@ -79,8 +76,8 @@ contains
       real(dp), intent(inout), contiguous :: c(:, :)
       type(diagonal_block), allocatable :: rows(:)
 
-      associate (first => op%forms(1), second => op%forms(size(op%forms)), m => op%rows, &
-                 n => op%columns)
+      associate (first => op%forms(1), second => op%forms(size(op%forms)), m => size(c, 1), &
+                 n => size(c, 2))
          rows = blocks_of(m, first%s, first%t, op%embedded)
          if (op%discrete) then
             call solve_triangular(m, n, first%s, second%s, -1.0_dp, first%t, second%t, rows, &

@@ -5,7 +5,7 @@ module hessenberg_schur
    use kinds, only: dp
    use lapack, only: dgehrd, dormhr
    use operators, only: linear_operator
-   use schur_forms, only: decompose, schur_form
+   use schur_forms, only: block_start, decompose, schur_form
    use tuning, only: workspace
    implicit none
    private
@@ -57,8 +57,7 @@ contains
       call reflect("T")
       last = size(y, 2)
       do while (last > 0)
-         first = last
-         if (last > 1) first = merge(last - 1, last, op%small%s(last, last - 1) /= 0)
+         first = block_start(op%small%s, last)
          known = times("NT", y(:, last + 1:), op%small%s(first:last, last + 1:))
          if (op%discrete) known = hessenberg_times(op%h, known)
          y(:, first:last) = y(:, first:last) - known
@@ -120,6 +119,7 @@ contains
       complex(dp), intent(in) :: shift
       complex(dp), intent(inout) :: z(:)
       logical, intent(inout) :: singular
+      ! Real and imaginary parts are kept apart, since those loops are faster than complex ones.
       real(dp), dimension(size(z)) :: v_re, v_im, z_re, z_im
       complex(dp) :: multipliers(size(z)), pivot, f, w, held
       logical :: exchanged(size(z))

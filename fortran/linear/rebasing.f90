@@ -41,12 +41,9 @@ contains
       logical, intent(out) :: ok
 
       op%discrete = discrete
-      op%rows = size(a, 1)
-      op%columns = op%rows
       allocate (op%forms(merge(2, 1, present(b))), op%bases(merge(2, 1, present(b))))
       call decompose_rebased(a, l, op%embedded, op%forms(1), ok, op%bases(1))
       if (.not. (ok .and. present(b))) return
-      op%columns = size(b, 1)
       call decompose_rebased(widened(b, size(a, 3)), m, op%embedded, op%forms(2), ok, op%bases(2))
    end subroutine factor_rebased
 

@@ -48,9 +48,7 @@ contains
       n = size(f, 1)
       cutoff = usual_cutoff
       if (present(left_out)) cutoff = left_out
-      op%discrete = discrete
       op%rows = n
-      op%columns = n
       ! Planes that are never reached are never touched, and so take no memory.
       allocate (op%powers(n, n, 0:max_powers + 1))
       op%powers(:, :, 1) = real(f, wp)
@@ -143,7 +141,10 @@ contains
       real(wp), allocatable :: work(:, :, :)
       real(dp) :: divisor
       integer :: k
+      procedure(multiply), pointer :: finish
 
+      finish => multiply
+      if (symmetric) finish => multiply_symmetric
       ! A residual may be far below the range of single precision.
       divisor = tiny(divisor)
       do k = 1, size(c, 2)
@@ -154,13 +155,8 @@ contains
       work(:, :, 1) = real(c*(1/divisor), wp)
       do k = merge(0, 1, op%mapped), op%count
          call multiply("NN", work(:, :, 1), op%powers(:, :, k), work(:, :, 2))
-         if (symmetric) then
-            call multiply_symmetric("TN", op%powers(:, :, k), work(:, :, 2), work(:, :, 1), &
-                                    beta=merge(0.0_wp, 1.0_wp, k == 0))
-         else
-            call multiply("TN", op%powers(:, :, k), work(:, :, 2), work(:, :, 1), &
-                          beta=merge(0.0_wp, 1.0_wp, k == 0))
-         end if
+         call finish("TN", op%powers(:, :, k), work(:, :, 2), work(:, :, 1), &
+                     beta=merge(0.0_wp, 1.0_wp, k == 0))
       end do
       if (op%mapped) divisor = divisor*op%map%factor
       c = divisor*real(work(:, :, 1), dp)

@@ -4,6 +4,7 @@
 !> X(1). The unknown has those matrices side by side. An algebraic equation has one stage.
 module feedback_equations
    use closed_loops, only: factored_loop
+   use dense_dp, only: frobenius
    use equations, only: equation
    use kinds, only: dp
    use magnitudes, only: power_of_two
@@ -171,25 +172,19 @@ contains
    end function carry
 
    !> The norm of a scaled K' in the caller's units, in which the largest unit is one.
-   pure real(dp) function gain_norm(eq, kt)
+   real(dp) function gain_norm(eq, kt)
       class(feedback_equation), intent(in) :: eq
       real(dp), intent(in), contiguous :: kt(:, :)
       integer, parameter :: faintest = -1000
-      real(dp) :: largest, total, entry
-      integer :: top, i, j
+      real(dp), allocatable :: unscaled(:, :)
+      integer :: top, j
 
       top = maxval(eq%scaling%input) - minval(eq%scaling%column)
-      largest = 0
-      total = 0
+      allocate (unscaled, mold=kt)
       do j = 1, size(kt, 2)
-         do i = 1, size(kt, 1)
-            entry = abs(kt(i, j)) &
-                    *power_of_two(max(eq%scaling%input(j) - eq%scaling%column(i) - top, faintest))
-            largest = max(largest, entry)
-            total = total + entry**2
-         end do
+         unscaled(:, j) = kt(:, j)*power_of_two(max(eq%scaling%input(j) - eq%scaling%column - top, &
+                                                    faintest))
       end do
-      gain_norm = merge(sqrt(total), largest, total > tiny(total) .and. total <= huge(total))
-      if (total /= total) gain_norm = total
+      gain_norm = frobenius(unscaled)
    end function gain_norm
 end module feedback_equations

@@ -17,16 +17,19 @@ module refinement
    type :: progress
       !> The accuracy of the next residual, and the best that the limbs of X allow.
       integer :: level, finest
+      !> The largest inner size of a product in the residual, and the limbs of X.
+      integer :: order, limbs
       !> The last change, the one before it, the least, and their sum since the last factorization.
       real(dp) :: change = 0, previous = 0, least = huge(1.0_dp), drift = 0
       !> The error that a relative error of one in the residual's terms would leave in X.
-      real(dp) :: reach = 0
+      real(dp) :: noise_factor = 0
       !> The share of the last change that is still to come.
       real(dp) :: rate = 1
       !> How many steps in a row have gained next to nothing.
       integer :: stalls = 0
-      !> Whether the derivative is to be factored again, and whether that is so for every step.
-      logical :: is_stale = .true., is_crawling = .false.
+      !> Whether the derivative is to be factored again, and whether convergence is so slow that
+      !> it is factored for every step.
+      logical :: is_stale = .true., is_slow = .false.
    end type progress
 
 contains
@@ -54,7 +57,9 @@ contains
       error = huge(error)
       first_norm = frobenius(x(:, :, 1))
       if (allocated(eq%nominal)) first_norm = max(first_norm, negligible*frobenius(eq%nominal))
-      so_far%finest = finest_level(order_of(eq, x), size(x, 3))
+      so_far%order = merge(size(x, 1), max(size(x, 1), size(x, 2)), eq%has_symmetric_blocks)
+      so_far%limbs = size(x, 3)
+      so_far%finest = finest_level(so_far%order, so_far%limbs)
       so_far%level = min(first_level, so_far%finest)
       do step = 1, eq%max_steps
          eq%steps = step
@@ -74,11 +79,11 @@ contains
             first_norm = 0
             so_far%change = 1
          end if
-         call estimate_error(eq, x, so_far, error, is_least)
+         call estimate_error(eq, so_far, error, is_least)
          if (is_least .and. allocated(best)) deallocate (best)
          if (is_least .and. has_converged(eq, so_far, error)) exit
          if (so_far%stalls >= most_stalls .or. stop_requested()) exit
-         call prepare_next_step(eq, x, so_far)
+         call prepare_next_step(eq, so_far)
       end do
       if (allocated(best)) x = best
    end subroutine refine
@@ -102,9 +107,9 @@ contains
           so_far%level < so_far%finest) then
          ! Only now is it known how errors grow. A residual that is too noisy is taken again.
          ratio = eq%relative_size(x(:, :, 1), x(:, :, 1), exposure)
-         so_far%reach = reach_of(eq, exposure)
-         if (so_far%level < level_for_goal(eq, x, so_far)) then
-            so_far%level = level_for_goal(eq, x, so_far)
+         so_far%noise_factor = noise_factor_of(eq, exposure)
+         if (so_far%level < level_for_goal(eq, so_far)) then
+            so_far%level = level_for_goal(eq, so_far)
             call eq%residual(x, so_far%level, d, ok)
          end if
       end if
@@ -120,7 +125,7 @@ contains
       real(dp) :: exposure
 
       so_far%change = eq%relative_size(d(:, :, 1), x(:, :, 1), exposure)
-      so_far%reach = reach_of(eq, exposure)
+      so_far%noise_factor = noise_factor_of(eq, exposure)
       so_far%drift = so_far%drift + min(so_far%change, 1.0_dp)
       eq%change = so_far%change
       eq%slow_steps = merge(eq%slow_steps + 1, 0, &
@@ -129,9 +134,8 @@ contains
 
    !> Updates the `error` and the noise. A step that `is_least` so far sets the error. Any other has
    !> gone astray, and can only raise it.
-   subroutine estimate_error(eq, x, so_far, error, is_least)
+   subroutine estimate_error(eq, so_far, error, is_least)
       class(equation), intent(inout) :: eq
-      real(dp), intent(in), contiguous :: x(:, :, :)
       type(progress), intent(inout) :: so_far
       real(dp), intent(inout) :: error
       logical, intent(out) :: is_least
@@ -141,13 +145,13 @@ contains
       real(dp), parameter :: no_gain = 0.95_dp
       ! A step that goes astray raises the estimate by no more than this factor.
       real(dp), parameter :: most_growth = 100
-      ! From this reach on, rounding the closed loop itself spoils an update of the residual.
+      ! From this noise factor on, rounding the closed loop itself spoils an update of the residual.
       real(dp), parameter :: far = 1e7_dp
 
       associate (change => so_far%change, least => so_far%least, rate => so_far%rate)
-         eq%noise = noise_at(so_far%level, eq, x, so_far)
-         eq%update_noise = merge(so_far%reach*change*epsilon(x), huge(x), &
-                                 change < loosest_error .and. so_far%reach < far)
+         eq%noise = noise_at(so_far%level, so_far)
+         eq%update_noise = merge(so_far%noise_factor*change*epsilon(far), huge(far), &
+                                 change < loosest_error .and. so_far%noise_factor < far)
          ! Without a derivative that is known to be good, the whole change may come again.
          rate = 1
          if (eq%is_contracting) then
@@ -184,9 +188,8 @@ contains
    end function has_converged
 
    !> Chooses the level of the next residual, and whether to factor the derivative again.
-   pure subroutine prepare_next_step(eq, x, so_far)
+   pure subroutine prepare_next_step(eq, so_far)
       class(equation), intent(in) :: eq
-      real(dp), intent(in), contiguous :: x(:, :, :)
       type(progress), intent(inout) :: so_far
       ! Any derivative is stale once X has moved this far.
       real(dp), parameter :: long_drift = 1e-4_dp
@@ -195,58 +198,47 @@ contains
       real(dp), parameter :: last_but_one = 3e-8_dp, short_drift = 1e-13_dp
       ! And it is stale for every step, once one has left more than this share of the change.
       real(dp), parameter :: fast = 1e-2_dp
-      logical :: begins_to_crawl, is_lost_in_noise
+      logical :: begins_to_slow, is_lost_in_noise
 
       is_lost_in_noise = so_far%change <= eq%noise .and. so_far%level < so_far%finest
-      begins_to_crawl = eq%steps > 1 .and. so_far%change > fast*so_far%previous .and. &
-                        .not. (eq%is_contracting .or. so_far%is_crawling)
+      begins_to_slow = eq%steps > 1 .and. so_far%change > fast*so_far%previous .and. &
+                        .not. (eq%is_contracting .or. so_far%is_slow)
       ! Such a step, or one with an old derivative, is too short to compare the next with.
-      if (is_lost_in_noise .or. (begins_to_crawl .and. .not. so_far%is_stale)) then
-         so_far%least = huge(x)
+      if (is_lost_in_noise .or. (begins_to_slow .and. .not. so_far%is_stale)) then
+         so_far%least = huge(fast)
       end if
-      so_far%is_crawling = so_far%is_crawling .or. begins_to_crawl
+      so_far%is_slow = so_far%is_slow .or. begins_to_slow
       so_far%is_stale = so_far%drift >= long_drift
       if (.not. eq%is_contracting) then
-         so_far%is_stale = so_far%is_stale .or. so_far%is_crawling .or. &
+         so_far%is_stale = so_far%is_stale .or. so_far%is_slow .or. &
                            (so_far%drift >= short_drift .and. so_far%change <= last_but_one)
       end if
       so_far%previous = so_far%change
-      so_far%level = level_for_goal(eq, x, so_far)
+      so_far%level = level_for_goal(eq, so_far)
    end subroutine prepare_next_step
 
    !> The cheapest level whose noise the goal allows, or else the finest.
-   pure integer function level_for_goal(eq, x, so_far) result(level)
+   pure integer function level_for_goal(eq, so_far) result(level)
       class(equation), intent(in) :: eq
-      real(dp), intent(in), contiguous :: x(:, :, :)
       type(progress), intent(in) :: so_far
 
       do level = 1, so_far%finest - 1
-         if (noise_at(level, eq, x, so_far) <= noise_allowance*eq%goal) return
+         if (noise_at(level, so_far) <= noise_allowance*eq%goal) return
       end do
    end function level_for_goal
 
    !> The relative error that the rounding errors of a residual of this level leave in X.
-   pure real(dp) function noise_at(level, eq, x, so_far)
+   pure real(dp) function noise_at(level, so_far)
       integer, intent(in) :: level
-      class(equation), intent(in) :: eq
-      real(dp), intent(in), contiguous :: x(:, :, :)
       type(progress), intent(in) :: so_far
 
-      noise_at = so_far%reach*product_error(level, order_of(eq, x), size(x, 3))
+      noise_at = so_far%noise_factor*product_error(level, so_far%order, so_far%limbs)
    end function noise_at
 
-   pure real(dp) function reach_of(eq, exposure)
+   pure real(dp) function noise_factor_of(eq, exposure)
       class(equation), intent(in) :: eq
       real(dp), intent(in) :: exposure
 
-      reach_of = min(eq%noise_gain, sqrt(huge(exposure)))*eq%terms*exposure
-   end function reach_of
-
-   !> The largest inner size of a product in the residual.
-   pure integer function order_of(eq, x)
-      class(equation), intent(in) :: eq
-      real(dp), intent(in) :: x(:, :, :)
-
-      order_of = merge(size(x, 1), max(size(x, 1), size(x, 2)), eq%has_symmetric_blocks)
-   end function order_of
+      noise_factor_of = min(eq%noise_gain, sqrt(huge(exposure)))*eq%terms*exposure
+   end function noise_factor_of
 end module refinement

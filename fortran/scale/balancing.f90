@@ -155,16 +155,16 @@ contains
          integer, intent(in) :: row(:), column(:)
          integer, allocatable :: sizes(:, :)
          integer :: peak(size(matrix, 2)), j
-         real(dp), allocatable :: level(:, :)
+         real(dp), allocatable :: scaled(:, :)
 
          allocate (sizes(size(matrix, 1), size(matrix, 2)))
          do j = 1, size(peak)
             peak(j) = maxval(magnitude(matrix(:, j)) - row)
          end do
          where (.not. is_something(peak)) peak = 0
-         level = matrix
-         call rescale(level, -row, -peak)
-         sizes = magnitude(times("NN", e_inverse, level))
+         scaled = matrix
+         call rescale(scaled, -row, -peak)
+         sizes = magnitude(times("NN", e_inverse, scaled))
          do j = 1, size(peak)
             sizes(:, j) = sizes(:, j) + column + peak(j)
          end do

@@ -42,22 +42,22 @@ contains
       ! Before this step, the iterate is not worth keeping.
       integer, parameter :: usual_steps = 12
       real(wp), allocatable :: work(:, :, :), best(:, :)
-      real(dp) :: previous, least, expected, left
+      real(dp) :: previous, least, expected, spread_left
       integer :: i
-      logical :: ok, thin, averaged
+      logical :: ok, is_low_rank, averaged
 
       allocate (work(size(a, 1), size(a, 1), 4))
       averaged = size(a, 1) < half_product_from
       previous = 0
       least = 1
       change = 1
-      left = 1
-      if (present(spread)) left = spread
+      spread_left = 1
+      if (present(spread)) spread_left = spread
       if (present(saved)) saved = 0
       do while (iteration%proceed(status))
-         thin = allocated(factors%b)
+         is_low_rank = allocated(factors%b)
          averaged = averaged .or. may_cancel(a)
-         if (thin) then
+         if (is_low_rank) then
             call low_rank_step(a, g, factors, h, averaged, work, ok)
          else
             call double_weight(a, g, h, averaged, work, ok)
@@ -84,13 +84,13 @@ contains
             best = h
          end if
          previous = change
-         if (.not. thin) call double_dynamics(a, g, averaged, work)
+         if (.not. is_low_rank) call double_dynamics(a, g, averaged, work)
          call flush_negligible(a)
-         if (left > merge(low_rank_spread, full_rank_spread, allocated(factors%b))) then
-            left = sqrt(left/2)
-            call recentre(1/left, .true., a, g, factors, h, work, status)
+         if (spread_left > merge(low_rank_spread, full_rank_spread, allocated(factors%b))) then
+            spread_left = sqrt(spread_left/2)
+            call recentre(1/spread_left, .true., a, g, factors, h, work, status)
             if (status /= success) exit
-            saved = saved + exponent(left)
+            saved = saved + exponent(spread_left)
             previous = 0
          end if
       end do
@@ -148,7 +148,7 @@ contains
       type(factored), intent(inout) :: factors
       real(wp), intent(out), contiguous :: work(:, :, :)
       integer, intent(out) :: status
-      ! A shift near an eigenvalue of A would cost digits, so others are tried, ever less fussily.
+      ! A shift near an eigenvalue of A would cost digits, so others are tried, under a looser test.
       ! So would one that makes F^-1 far from normal, but other shifts need not mend that.
       integer, parameter :: max_shifts = 8
       real(dp), parameter :: nearest = 4, largest_norm = 8, next_shift = 1.618_dp

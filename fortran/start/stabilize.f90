@@ -46,12 +46,12 @@ contains
       call reorder_schur(schur%s, schur%left, margins > safe*speed, stable, ok)
       if (.not. ok) return
 
-      associate (basis => schur%left(:, stable + 1:), inset => mirror*speed)
+      associate (basis => schur%left(:, stable + 1:), shift => mirror*speed)
          moved = schur%s(stable + 1:, stable + 1:)
          if (form%discrete) then
-            moved = (1 + inset)*moved
+            moved = (1 + shift)*moved
          else
-            call add_to_diagonal(moved, inset)
+            call add_to_diagonal(moved, shift)
          end if
          call gramian%factor(form%discrete, moved, ok=ok)
          if (.not. ok) return
