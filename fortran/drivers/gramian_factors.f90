@@ -16,8 +16,10 @@ module gramian_factors
    use linear_solution, only: bound_errors, factor_equation, start_at_zero
    use magnitudes, only: is_something, magnitude, row_maxima
    use multifold, only: add_matrix, widened
+   use packed_rows, only: place, take
    use plans, only: gramian_plan
    use products, only: add_product, finest_level, multifold_product
+   use requests, only: request
    use rescaling, only: rescale
    use solving, only: solution, solve_by_plan
    use stability, only: stability_of
@@ -27,7 +29,7 @@ module gramian_factors
    private
    public :: solve_gramian_factor
 
-   type, public, extends(linear_equation) :: planned_gramian
+   type, extends(linear_equation) :: planned_gramian
       !> B, the F with F'F = X of the last attempt, and that of the best.
       real(dp), allocatable :: input(:, :), last_f(:, :), f(:, :)
       !> The error of the last X.
@@ -44,17 +46,28 @@ module gramian_factors
 contains
 
    !> An upper triangular R with a real diagonal >= 0, such that X = R'R solves the symmetric
-   !> equation with C = BB', and the relative `error` of that X. `eq` holds A, B and E.
-   subroutine solve_gramian_factor(eq, r, error, status, trace)
-      type(planned_gramian), intent(inout), target :: eq
+   !> equation with C = BB', and the relative `error` of that X. `packed` has A, B and E.
+   subroutine solve_gramian_factor(packed, options, r, error, status, trace)
+      real(dp), intent(in), contiguous :: packed(:)
+      type(request), intent(in) :: options
       real(dp), allocatable, intent(out) :: r(:, :)
       real(dp), intent(out) :: error
       integer, intent(out) :: status
       type(attempt_record), allocatable, intent(out) :: trace(:)
+      type(planned_gramian), target :: eq
       type(solution) :: found
       real(dp), allocatable :: f(:, :)
-      integer :: shifts(size(eq%a, 1))
+      integer(place) :: at
+      integer :: shifts(options%n)
 
+      eq%discrete = options%discrete
+      eq%embedded = options%embedded
+      eq%symmetric = .true.
+      at = 0
+      call take(packed, at, options%n, options%n, eq%a)
+      call take(packed, at, options%n, options%m, eq%input)
+      if (options%has_e) call take(packed, at, options%n, options%n, eq%l)
+      if (options%m == 0) eq%input = reshape([real(dp) ::], [options%n, 2], pad=[0.0_dp])
       call scale_with_factor(eq%linear_equation, eq%input, shifts)
       eq%goal = fine_goal
       ! A factor is kept unless its error, which is measured, is near the warning level.
@@ -215,38 +228,38 @@ contains
    end function cholesky_rows
 
    !> Overwrites the first columns of a twofold X with those of its lower Cholesky factor, after
-   !> their pivots have been raised by the `lifts`. Halving them puts the work in products.
-   recursive subroutine factor_columns(x, lifts)
+   !> their pivots have been raised by the `increments`. Halving them puts the work in products.
+   recursive subroutine factor_columns(x, increments)
       real(dp), intent(inout), contiguous :: x(:, :, :)
-      real(dp), intent(in) :: lifts(:)
+      real(dp), intent(in) :: increments(:)
       real(dp), allocatable :: early(:, :, :), late(:, :, :), beside(:, :, :)
       integer :: half
 
       half = size(x, 2)/2
       if (half == 0) then
-         call divide_by_root(x, lifts(1))
+         call divide_by_root(x, increments(1))
          return
       end if
       early = x(:, :half, :)
-      call factor_columns(early, lifts(:half))
+      call factor_columns(early, increments(:half))
       x(:, :half, :) = early
       early = x(half + 1:, :half, :)
       beside = early(:size(x, 2) - half, :, :)
       late = x(half + 1:, half + 1:, :)
       call add_product(late, -1, "NT", early, beside, finest_level(size(x, 1), 2))
-      call factor_columns(late, lifts(half + 1:))
+      call factor_columns(late, increments(half + 1:))
       x(:half, half + 1:, :) = 0
       x(half + 1:, half + 1:, :) = late
    end subroutine factor_columns
 
    !> The same for one column: a step of Newton's for the pivot's root, and one for the quotient.
-   subroutine divide_by_root(x, lift)
+   subroutine divide_by_root(x, increment)
       real(dp), intent(inout), contiguous :: x(:, :, :)
-      real(dp), intent(in) :: lift
+      real(dp), intent(in) :: increment
       real(dp), allocatable :: root(:, :, :), defect(:, :, :)
 
-      if (x(1, 1, 1) > 0) x(1, 1, 2) = x(1, 1, 2) + lift
-      if (.not. x(1, 1, 1) + x(1, 1, 2) > lift/2) then
+      if (x(1, 1, 1) > 0) x(1, 1, 2) = x(1, 1, 2) + increment
+      if (.not. x(1, 1, 1) + x(1, 1, 2) > increment/2) then
          x = 0
          return
       end if

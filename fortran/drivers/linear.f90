@@ -53,19 +53,21 @@ contains
       if (eq%symmetric) eq%symmetric = all(eq%c == transpose(eq%c))
    end subroutine unpack_equation
 
-   !> Solves op(X) + C = 0, and estimates the relative error of X. `eq` holds the data as they were
-   !> given, and is scaled in place.
-   subroutine solve_linear(eq, x, error, status, trace)
-      type(planned_linear), intent(inout), target :: eq
+   !> Solves op(X) + C = 0, and estimates the relative error of X.
+   subroutine solve_linear(packed, options, x, error, status, trace)
+      real(dp), intent(in), contiguous :: packed(:)
+      type(request), intent(in) :: options
       real(dp), allocatable, intent(out) :: x(:, :)
       real(dp), intent(out) :: error
       integer, intent(out) :: status
       type(attempt_record), allocatable, intent(out) :: trace(:)
+      type(planned_linear), target :: eq
       type(solution) :: found
-      integer :: left(size(eq%c, 1)), right(size(eq%c, 2)), left_row(size(left))
-      integer :: right_row(size(right)), time, c_size
+      integer :: left(options%n), left_row(options%n), right(options%m), right_row(options%m)
+      integer :: time, c_size
       logical :: is_zero
 
+      call unpack_equation(packed, options, eq)
       call scale_equation(eq, left_row, right_row, left, right, time)
       c_size = maxval(row_maxima(magnitude(eq%c), -right_row) - left_row)
       if (.not. is_something(c_size)) c_size = 0
