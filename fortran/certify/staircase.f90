@@ -53,7 +53,7 @@ contains
       type(schur_form) :: rest
       complex(dp) :: values(p%n)
       real(dp) :: re(p%n), im(p%n), origin, noise, tolerance, separation, rcond
-      integer :: cluster(p%n), reach(p%n), n, leading, info
+      integer :: cluster(p%n), strength(p%n), n, leading, info
       integer, allocatable :: iwork(:)
       logical :: pending(p%n), chosen(p%n), has_path(p%n), is_proved
 
@@ -61,7 +61,7 @@ contains
       allocate (modes(0))
       if (present(undamped)) allocate (undamped(n, 0))
       origin = merge(1, 0, p%discrete)
-      call scaled_explicit_pair(p, origin, a, b, reach, has_path, ok)
+      call scaled_explicit_pair(p, origin, a, b, strength, has_path, ok)
       if (.not. ok) return
       noise = roundings_allowed*eps*(frobenius(a) + origin*sqrt(real(n, dp)))
       if (.not. (all(has_path) .or. present(undamped))) call set_disturbances_aside()
@@ -199,7 +199,7 @@ contains
                             abs(sum(margins)) <= size(margins)*uncertainty, taken, is_ordered)
          if (.not. is_ordered .or. taken == 0) return
          rest%right = times("NN", rest%right, rest%left(:, :taken))
-         call rescale(rest%right, -reach, spread(0, 1, taken))
+         call rescale(rest%right, -strength, spread(0, 1, taken))
          undamped = reshape([undamped, rest%right], [n, size(undamped, 2) + taken])
       end subroutine add_undamped
 
@@ -213,11 +213,11 @@ contains
    !> E^-1 A - origin I and E^-1 B, scaled so that the strongest path from an input to each state
    !> has strength one. What is then small is so by cancellation, not by the scaling. `has_path`
    !> tells the states to which there is a path.
-   subroutine scaled_explicit_pair(p, origin, a, b, reach, has_path, ok)
+   subroutine scaled_explicit_pair(p, origin, a, b, strength, has_path, ok)
       type(riccati_problem), intent(in) :: p
       real(dp), intent(in) :: origin
       real(dp), allocatable, intent(out) :: a(:, :), b(:, :)
-      integer, intent(out) :: reach(:)
+      integer, intent(out) :: strength(:)
       logical, intent(out) :: has_path(:), ok
       real(dp), allocatable :: e_inverse(:, :, :)
       integer :: peak(p%m), largest, i, j
@@ -237,23 +237,23 @@ contains
       ok = ok .and. all_finite(a) .and. all_finite(b)
       if (.not. ok) return
 
-      reach = nothing
+      strength = nothing
       do j = 1, p%m
          peak(j) = maxval(magnitude(b(:, j)))
          if (.not. is_something(peak(j))) peak(j) = 0
-         reach = max(reach, magnitude(b(:, j)) - peak(j))
+         strength = max(strength, magnitude(b(:, j)) - peak(j))
       end do
       largest = maxval(magnitude(a))
       has_path = .false.
       do i = 1, p%n
-         j = maxloc(reach, 1, mask=.not. has_path)
-         if (.not. is_something(reach(j))) exit
+         j = maxloc(strength, 1, mask=.not. has_path)
+         if (.not. is_something(strength(j))) exit
          has_path(j) = .true.
-         where (a(:, j) /= 0) reach = max(reach, reach(j) + magnitude(a(:, j)) - largest)
+         where (a(:, j) /= 0) strength = max(strength, strength(j) + magnitude(a(:, j)) - largest)
       end do
-      where (.not. has_path) reach = min(0, minval(reach, mask=has_path))
-      call rescale(a, -reach, reach)
-      call rescale(b, -reach, -peak)
+      where (.not. has_path) strength = min(0, minval(strength, mask=has_path))
+      call rescale(a, -strength, strength)
+      call rescale(b, -strength, -peak)
 
    contains
 

@@ -38,20 +38,20 @@ contains
       noise(2::2) = noise(1::2)
       if (.not. vectors) return
       interleaved = [([i, n + i], i=1, n)]
-      s(:, :) = in_turns(embedding(a), interleaved)
-      if (allocated(t)) t(:, :) = in_turns(embedding(e), interleaved)
-      left = in_turns(embedding(q), [(i, i=1, 2*n)])
-      right = in_turns(embedding(z), [(i, i=1, 2*n)])
+      s(:, :) = permuted(embedding(a), interleaved)
+      if (allocated(t)) t(:, :) = permuted(embedding(e), interleaved)
+      left = permuted(embedding(q), [(i, i=1, 2*n)])
+      right = permuted(embedding(z), [(i, i=1, 2*n)])
 
    contains
 
-      pure function in_turns(matrix, rows)
+      pure function permuted(matrix, rows)
          real(dp), intent(in) :: matrix(:, :)
          integer, intent(in) :: rows(:)
-         real(dp), allocatable :: in_turns(:, :)
+         real(dp), allocatable :: permuted(:, :)
 
-         in_turns = matrix(rows, interleaved)
-      end function in_turns
+         permuted = matrix(rows, interleaved)
+      end function permuted
    end subroutine decompose_embedded
 
    !> A = Q'AZ, where Q' is the inverse of Z.

@@ -202,7 +202,7 @@ contains
 
       is_lost_in_noise = so_far%change <= eq%noise .and. so_far%level < so_far%finest
       begins_to_slow = eq%steps > 1 .and. so_far%change > fast*so_far%previous .and. &
-                        .not. (eq%is_contracting .or. so_far%is_slow)
+                       .not. (eq%is_contracting .or. so_far%is_slow)
       ! Such a step, or one with an old derivative, is too short to compare the next with.
       if (is_lost_in_noise .or. (begins_to_slow .and. .not. so_far%is_stale)) then
          so_far%least = huge(fast)

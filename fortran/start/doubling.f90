@@ -148,7 +148,7 @@ contains
       type(factored), intent(inout) :: factors
       real(wp), intent(out), contiguous :: work(:, :, :)
       integer, intent(out) :: status
-      ! A shift near an eigenvalue of A would cost digits, so others are tried, under a looser test.
+      ! A shift near an eigenvalue of A would cost digits, so others are tried, ever less strictly.
       ! So would one that makes F^-1 far from normal, but other shifts need not mend that.
       integer, parameter :: max_shifts = 8
       real(dp), parameter :: nearest = 4, largest_norm = 8, next_shift = 1.618_dp

@@ -28,7 +28,7 @@ contains
    !> Plain Newton stops by the rule of the lecture notes, when the relative step is within the
    !> tolerance or eps times the condition number. The line search stops by Benner's, when the
    !> residual is within the tolerance times |Q|, or else when only rounding errors are left.
-   subroutine run_newton(eq,  line_search, iteration, x, status)
+   subroutine run_newton(eq, line_search, iteration, x, status)
       type(riccati_equation), intent(inout) :: eq
       logical, intent(in) :: line_search
       type(monitor), intent(inout) :: iteration
