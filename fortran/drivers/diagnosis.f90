@@ -7,7 +7,6 @@ module diagnosis
    use hidden_modes, only: controlled_pair, dual_pair, is_on_boundary, speed_of, splitting_share
    use kinds, only: dp
    use obstacles, only: find_obstacle, indefinite_weight, witness
-   use packed_rows, only: place
    use pencils, only: extended_pencil
    use problems, only: riccati_problem
    use requests, only: request
@@ -40,12 +39,10 @@ contains
       type(riccati_problem), allocatable :: stages(:)
       type(stage_data) :: data
       type(diagonal_scaling) :: scaling
-      integer(place) :: at
       integer :: k
 
       if (options%equation == cyclic_equation) then
-         at = 0
-         call unpack_stages(packed, at, options, data)
+         call unpack_stages(packed, options, data)
          call scale_cycle(data, options%embedded, stages, scaling)
       else
          allocate (stages(1))

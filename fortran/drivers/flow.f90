@@ -17,7 +17,6 @@ module flow
    use horizon_outcomes, only: horizon_outcome
    use kinds, only: dp
    use multifold, only: widened
-   use packed_rows, only: place
    use packed_stages, only: given_stages, stages_in
    use plans, only: flow_plan
    use problems, only: riccati_problem, unpack_problem
@@ -172,7 +171,6 @@ contains
    subroutine follow_scaled(work, limbs)
       type(flow_computation), intent(inout), target :: work
       integer, intent(in) :: limbs
-      integer(place) :: at
 
       if (allocated(work%last)) deallocate (work%last)
       allocate (work%last)
@@ -187,8 +185,7 @@ contains
             call eliminate_e(work%p, now)
             if (now%status /= success) return
          else
-            at = 0
-            call unpack_stages(work%packed, at, work%options, now%stages)
+            call unpack_stages(work%packed, work%options, now%stages)
             call balance_stages(now%stages, work%options%embedded, now%scaling)
             now%must_be_definite = .true.
             now%y = widened(now%stages%terminal, limbs)

@@ -12,7 +12,6 @@ module periodic
    use long_spans, only: advance, flow_equation
    use multifold, only: widened
    use obstacles, only: is_obstructed
-   use packed_rows, only: place
    use periodic_equations, only: periodic_equation
    use plans, only: periodic_lyapunov_plan, periodic_plan
    use problems, only: riccati_problem
@@ -52,10 +51,8 @@ contains
       type(request), intent(in) :: options
       type(horizon_outcome), intent(inout) :: answer
       type(stage_data) :: stages
-      integer(place) :: at
 
-      at = 0
-      call unpack_stages(packed, at, options, stages)
+      call unpack_stages(packed, options, stages)
       call solve_cycle(stages, options, huge(1), answer)
       if (options%equation /= cyclic_equation .or. answer%status /= success) return
       answer%x(:, :, 2:) = answer%x(:, :, options%steps:2:-1)

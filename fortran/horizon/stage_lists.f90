@@ -31,14 +31,15 @@ contains
    !>
    !> With a last state that stays as it is, the drift c and the linear costs q and r of `tvlqr` are
    !> ordinary terms, and X has the whole cost to go.
-   subroutine unpack_stages(packed, at, options, stages)
+   subroutine unpack_stages(packed, options, stages)
       real(dp), intent(in), contiguous :: packed(:)
-      integer(place), intent(inout) :: at
       type(request), intent(in) :: options
       type(stage_data), intent(out) :: stages
       real(dp), allocatable :: linear_r(:, :, :)
+      integer(place) :: at
       integer :: k
 
+      at = 0
       stages%period = options%steps
       if (options%is_affine) stages%border = merge(2, 1, options%embedded)
       associate (n => options%n, m => options%m, whole => options%n + stages%border)

@@ -8,7 +8,6 @@ module varying_equations
    use kinds, only: dp
    use multifold, only: add_matrix
    use multifold_inverse, only: invert_multifold
-   use packed_rows, only: place
    use patterns, only: pattern
    use problems, only: riccati_problem
    use products, only: multifold_product
@@ -42,11 +41,9 @@ contains
       real(dp), intent(in), contiguous :: packed(:)
       type(request), intent(in) :: options
       type(varying_equation), intent(out) :: eq
-      integer(place) :: at
       integer :: j
 
-      at = 0
-      call unpack_stages(packed, at, options, eq%stage_data)
+      call unpack_stages(packed, options, eq%stage_data)
       eq%places = [(sin(acos(0.0_dp)*j/options%degree)**2, j=0, options%degree)]
       eq%weights = barycentric_weights(eq%places)
    end subroutine unpack_varying

@@ -44,7 +44,7 @@ def _last_coefficients() -> Array:
 
 
 class History(NamedTuple):
-    """A row for each step, as `sweep_results` describes it, their number, and the order of X."""
+    """A row for each step, as `horizon_outcome` describes it, their number, and the order of X."""
 
     steps: Array
     counts: Array
