@@ -2,7 +2,7 @@
 module horizon_tasks
    use attempts, only: write_trace
    use coupled, only: solve_coupled
-   use flow, only: follow_problem, follow_trajectory
+   use flow, only: solve_invariant, solve_varying
    use horizon_outcomes, only: horizon_outcome
    use kinds, only: dp
    use packed_rows, only: complex_nan, nan, place
@@ -54,10 +54,10 @@ contains
       else if (size(answer%x) > 0) then
          select case (options%equation)
          case (riccati_flow_equation)
-            call follow_problem(packed, options, times, answer)
+            call solve_invariant(packed, options, times, answer)
          case (trajectory_equation)
             if (options%degree == 0) then
-               call follow_trajectory(packed, options, answer)
+               call solve_varying(packed, options, answer)
             else
                call unpack_varying(packed, options, eq)
                call follow_sweep(eq, options, times, answer)

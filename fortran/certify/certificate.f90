@@ -28,8 +28,8 @@ contains
    !> bound is within its goal. An X that is not `refined` can be marginal at best.
    !>
    !> Newton's method converges to a marginal solution too, through stabilizing iterates. So X is
-   !> certified only if its poles stay put for every X that its residual cannot rule out. Mostly
-   !> norms show that, by Kantorovich's theorem. Otherwise it is tried out, on the Schur form.
+   !> certified only if the loop stays stable for every X within its error bound. Usually
+   !> Kantorovich's theorem proves that. Otherwise sample perturbations of A - BK are tested.
    subroutine certify(eq, x, refined, error, gain_error, verdict)
       class(feedback_equation), intent(inout), target :: eq
       real(dp), intent(in), contiguous :: x(:, :, :)
@@ -37,11 +37,11 @@ contains
       real(dp), intent(inout) :: error
       real(dp), intent(out) :: gain_error
       integer, intent(out) :: verdict
-      ! A residual of this share of its terms is no rounding error.
+      ! A relative residual above this cannot be due to rounding.
       real(dp), parameter :: loosest_residual = 1e-10_dp
-      ! A defective pole is still this far from the boundary when X has half its digits.
+      ! The widest margin that counts as marginal: a defective pole's, when X has half its digits.
       real(dp), parameter :: widest_margin = 1e-2_dp
-      ! Linear convergence leaves several times the last step.
+      ! Under linear convergence, the error is at most this multiple of the last correction.
       real(dp), parameter :: steps_to_come = 10
       real(dp), allocatable :: residual(:, :, :), noise(:, :), from_noise(:, :, :)
       real(dp), allocatable :: correction(:, :, :), gain_noise(:, :, :)
@@ -72,7 +72,7 @@ contains
       if (refined .and. .not. is_candidate) is_candidate = eq%is_clear(eq%derivative%poles)
       verdict = rejected
       if (is_candidate) then
-         from_noise = response(noise)
+         from_noise = error_bound(noise)
          correction = residual
          call eq%respond(correction)
          call measure_gain_error(eq, x, correction(:, :, 1), from_noise(:, :, 1), gain_error, &
@@ -82,7 +82,8 @@ contains
          else if (eq%derivative%solver /= bartels_stewart_solver) then
             return
          else if (gain_error <= loosest_error) then
-            verdict = perturbation_test(eq, x, response(abs(residual(:, :, 1)) + noise), gain_noise)
+            verdict = perturbation_test(eq, x, error_bound(abs(residual(:, :, 1)) + noise), &
+                                        gain_noise)
          end if
       end if
       if (verdict /= rejected) then
@@ -105,7 +106,7 @@ contains
 
    contains
 
-      !> Sets the `noise` of the residual, which `is_small` if rounding may have made it.
+      !> Bounds the rounding error of the residual, entry by entry, and tells if that may be all.
       subroutine find_noise(is_small)
          logical, intent(out) :: is_small
          real(dp), allocatable :: own(:, :)
@@ -125,9 +126,8 @@ contains
          is_small = frobenius(residual(:, :, 1)) <= loosest_residual*all_terms
       end subroutine find_noise
 
-      !> A bound, in the order of symmetric matrices, on the change in X due to any change in the
-      !> residual that is within `bound` entry by entry.
-      function response(bound) result(d)
+      !> A D with -D <= dX <= D, for any change of the residual within `bound` entry by entry.
+      function error_bound(bound) result(d)
          real(dp), intent(in) :: bound(:, :)
          real(dp), allocatable :: d(:, :, :)
          integer :: first
@@ -139,7 +139,7 @@ contains
             end associate
          end do
          call eq%respond(d)
-      end function response
+      end function error_bound
    end subroutine certify
 
    !> Whether the closed loop has moved by no more than the errors of its Schur form since that was
@@ -155,27 +155,26 @@ contains
                         eq%moved <= size(f%loop, 1)*epsilon(eq%moved)*frobenius(f%loop(:, :, 1))
    end function has_final_poles
 
-   !> The closed loop must stay clear when X moves by its `uncertainty` either way, when K' has
-   !> its `gain_noise`, and when the last bits of A and B change: no gain could be trusted that
-   !> depends on those. Beyond double precision those bits count only if they are all that reaches
-   !> some mode, and X is `fragile` if its rounded gain does not stabilize.
+   !> Tests that A - BK stays stable, or with `anti` unstable, under the errors of X and K and the
+   !> rounding of A and B. Beyond two limbs, A and B are perturbed only if a mode is nearly
+   !> unstabilizable, and X is `fragile` if its gain, rounded to double, does not stabilize.
    integer function perturbation_test(eq, x, uncertainty, gain_noise) result(verdict)
       class(feedback_equation), intent(in), target :: eq
       real(dp), intent(in), contiguous :: x(:, :, :), uncertainty(:, :, :), gain_noise(:, :, :)
-      ! Against a discrete A whose last bit is this large no gain survives rounding, yet X is
-      ! perfectly well defined.
+      ! Where the last bit of a discrete A exceeds this, no rounded gain stabilizes, though X is
+      ! well defined. The data are then not perturbed.
       real(dp), parameter :: coarse_a = 1e-4_dp
       real(dp), allocatable :: moves(:, :, :), changes(:, :, :)
       type(riccati_problem), pointer :: p
       type(feedback), pointer :: f
       integer :: n, k
-      logical :: data_count, rounded_gain_holds
+      logical :: perturbs_data, rounded_gain_holds
 
       verdict = rejected
       if (.not. all_finite(uncertainty(:, :, 1))) return
       n = size(x, 1)
       allocate (moves(n, n, eq%period), changes(n, n, eq%period))
-      data_count = .true.
+      perturbs_data = .true.
       do k = 1, eq%period
          p => eq%stage(k)
          f => eq%feedback_at(k)
@@ -183,21 +182,21 @@ contains
             moves(:, :, k) = loop_change(p, d, gain_change(p, f, d))
          end associate
          changes(:, :, k) = times("NT", p%b, f%kt(:, :, 2))
-         if (p%discrete .and. epsilon(x)*frobenius(p%a) > coarse_a) data_count = .false.
+         if (p%discrete .and. epsilon(x)*frobenius(p%a) > coarse_a) perturbs_data = .false.
       end do
       if (size(x, 3) == 2) then
-         if (survives_noise(data_count)) verdict = certified
+         if (survives_noise(perturbs_data)) verdict = certified
          return
       end if
       rounded_gain_holds = .true.
-      if (data_count) rounded_gain_holds = stays_clear(changes)
-      if (data_count) data_count = is_reached_by_rounding_alone(eq)
-      if (survives_noise(data_count)) verdict = merge(certified, fragile, rounded_gain_holds)
+      if (perturbs_data) rounded_gain_holds = stays_stable(changes)
+      if (perturbs_data) perturbs_data = is_nearly_unstabilizable(eq)
+      if (survives_noise(perturbs_data)) verdict = merge(certified, fragile, rounded_gain_holds)
 
    contains
 
-      !> Two patterns of noise, each with both signs. A loop with more limbs has no noise of its
-      !> own.
+      !> Under pseudo-random perturbations of both signs: two, or one beyond two limbs with the data
+      !> as they are.
       logical function survives_noise(in_data) result(survives)
          logical, intent(in) :: in_data
          integer :: trial, k
@@ -213,13 +212,13 @@ contains
                if (in_data) changes(:, :, k) = changes(:, :, k) + data_noise(p%a, trial + 2) &
                                         - times("NT", data_noise(p%b, trial + 4), f%kt(:, :, 1))
             end do
-            survives = stays_clear(safety*changes)
-            if (survives) survives = stays_clear(-safety*changes)
+            survives = stays_stable(safety*changes)
+            if (survives) survives = stays_stable(-safety*changes)
             if (.not. survives) return
          end do
       end function survives_noise
 
-      logical function stays_clear(added) result(stays)
+      logical function stays_stable(added) result(stays)
          real(dp), intent(in), contiguous :: added(:, :, :)
          type(schur_form) :: poles
 
@@ -232,11 +231,11 @@ contains
             end if
          end associate
          if (stays) stays = eq%is_clear(poles)
-      end function stays_clear
+      end function stays_stable
    end function perturbation_test
 
-   !> Whether a mode that has to move is uncontrollable but for what rounding may have done.
-   logical function is_reached_by_rounding_alone(eq) result(is)
+   !> Whether the plant is unstabilizable to within rounding errors.
+   logical function is_nearly_unstabilizable(eq) result(is)
       class(feedback_equation), intent(in) :: eq
       type(riccati_problem), allocatable :: stages(:)
       type(riccati_problem), pointer :: p
@@ -248,5 +247,5 @@ contains
          stages(k) = p
       end do
       is = size(fixed_modes(stages, eq%options%anti, within_roundings)) > 0
-   end function is_reached_by_rounding_alone
+   end function is_nearly_unstabilizable
 end module certificate

@@ -30,14 +30,14 @@ module flow
    use vocabulary, only: terminal_weight, not_certified, not_positive, refuted, singular_r, success
    implicit none
    private
-   public :: follow_problem, follow_trajectory
+   public :: solve_invariant, solve_varying
 
    type, extends(computation) :: flow_computation
-      !> The caller's data, which plain steps read in place.
+      !> The caller's unscaled data, which the recursion in double precision reads in place.
       real(dp), pointer, contiguous :: packed(:) => null()
       type(request) :: options
       type(results_by_time) :: results
-      !> Whether one limb is run by plain steps. They need an input, no E, and no long span.
+      !> Whether the first run is that recursion. It needs an input, no E, and short intervals.
       logical :: suits_plain_steps
       !> Only time-invariant data have these: the scaled problem and terminal weight, and whether
       !> the solution may escape to infinity.
@@ -45,7 +45,7 @@ module flow
       real(dp), allocatable :: terminal(:, :)
       type(diagonal_scaling) :: scaling
       logical :: may_escape = .false.
-      !> The last run on scaled data. On the stack it would take most of what a small thread has.
+      !> The last run on scaled data. It would nearly fill the stack of a small thread.
       type(flow_run), allocatable :: last
    contains
       procedure :: run
@@ -58,7 +58,7 @@ contains
 
    !> X and K' at each of the ascending `times`, for constant data. The terminal weight is packed
    !> after the data.
-   subroutine follow_problem(packed, options, times, answer)
+   subroutine solve_invariant(packed, options, times, answer)
       real(dp), intent(in), contiguous, target :: packed(:)
       real(dp), intent(in), contiguous :: times(:)
       type(request), intent(in) :: options
@@ -97,10 +97,10 @@ contains
       end if
       if (answer%status == success) return
       answer%when = times(min(work%results%stored(of_gain) + 1, size(times)))
-   end subroutine follow_problem
+   end subroutine solve_invariant
 
-   !> The same for every step of data that vary, in forward time. The last time has no gain.
-   subroutine follow_trajectory(packed, options, answer)
+   !> X and K' at every step of a time-varying discrete problem. The final time has no gain.
+   subroutine solve_varying(packed, options, answer)
       real(dp), intent(in), contiguous, target :: packed(:)
       type(request), intent(in) :: options
       type(horizon_outcome), intent(inout) :: answer
@@ -118,7 +118,7 @@ contains
       if (answer%status == success) return
       if (answer%status == not_positive .and. .not. work%is_done) answer%status = not_certified
       answer%when = max(0, options%steps - 1 - work%results%stored(of_gain))
-   end subroutine follow_trajectory
+   end subroutine solve_varying
 
    subroutine solve(work, packed, options, answer)
       type(flow_computation), intent(inout), target :: work
@@ -141,7 +141,7 @@ contains
       class(flow_computation), intent(inout), target :: work
       type(repetition), intent(in) :: row
       type(findings), intent(out) :: found
-      ! Doubling the span of a Riccati map costs up to six digits.
+      ! Squaring the map that advances X over an interval loses up to six digits.
       real(dp), parameter :: harmless = 1e-6_dp*goal(of_x)
       type(given_stages) :: given
 
@@ -151,7 +151,7 @@ contains
          found%estimate(of_x) = found%estimate(of_x) + rounding
          return
       end if
-      ! A cross term may cancel Q, and leave only its rounding.
+      ! Q - S R^-1 S' may cancel, so an X below the rounding error of Q counts as zero.
       if (work%options%has_s) then
          work%results%negligible(:, of_x) = max(least_norm, epsilon(goal)*maxval(abs(given%q)))
       end if
@@ -159,10 +159,10 @@ contains
       found%status = work%last%status
       found%distance = work%results%distance
       found%least = max(work%last%least, [rounding, 0.0_dp])
-      ! A map is accurate only in norm, so it may be no better with more limbs than it was with one.
+      ! The map is accurate only in norm, so more limbs may not have reduced its error.
       if (work%last%map_error > harmless) found%least = max(found%least, found%distance)
-      ! Once rounding has changed the closed loop, two runs may agree on a wrong X, so no digit is
-      ! claimed. With data that vary there is a result at every step, and they would disagree.
+      ! If rounding errors have altered A - BK, two runs may agree on a wrong X, so the error counts
+      ! as one. Time-varying runs are compared at every step, which would expose that.
       if (allocated(work%p) .and. work%last%errors%have_changed_loop) found%least = 1
       found%is_final = is_failure_proved(work, errors_of(work, row, found))
    end subroutine run
@@ -205,10 +205,10 @@ contains
       case (success, singular_r)
          is = .false.
       case (not_positive)
-         ! With cheap control, an error that has grown to the size of R shows only in the gains.
+         ! With cheap control, an error in B'XB as large as R shows in K but not in X.
          is = work%last%definiteness == refuted .and. all(errors <= goal)
       case default
-         ! An escape counts if it comes at the same time with more digits, after an X that is right.
+         ! A failure is confirmed if it recurs at the same time, after an accurate X.
          is = errors(of_x) <= goal(of_x) .and. work%last%status == work%status .and. &
               all(work%results%stored == work%results%stored_before)
       end select
@@ -223,7 +223,7 @@ contains
       if (is .and. maxval(work%errors) <= one_digit) is = is_semidefinite(work%last%y(:, :, 1))
    end function is_singular_by_rounding
 
-   !> X stays semidefinite, and so cannot escape, if it starts so and G and Q are too.
+   !> There is no finite escape if X(0), B R^-1 B' + G and Q - S R^-1 S' are all semidefinite.
    logical function stays_semidefinite(p, form, x) result(stays)
       type(riccati_problem), intent(in) :: p
       type(standard_form), intent(in) :: form

@@ -1,5 +1,5 @@
-!> The driver of every algebraic and periodic equation. For each row of a plan: start, refine,
-!> certify, record.
+!> The driver of the symmetric Riccati, linear, coupled and discrete periodic equations. For each
+!> row of a plan: start, refine, certify, record.
 module solving
    use attempts, only: attempt, attempt_log, attempt_record, fits_in_memory, most_attempts
    use equations, only: candidate, equation, rounding
@@ -27,8 +27,8 @@ module solving
 
 contains
 
-   !> Makes each attempt whose condition holds, until one is exact or the caller interrupts. X has
-   !> about n^2 entries.
+   !> Makes each attempt whose condition holds, until one is exact or final, or the caller
+   !> interrupts. X has about n^2 entries, by which the need for memory is judged.
    subroutine solve_by_plan(plan, eq, n, found)
       type(attempt), intent(in) :: plan(:)
       class(equation), intent(inout), target :: eq
@@ -38,7 +38,7 @@ contains
       integer :: k
 
       do k = 1, size(plan)
-         if (.not. is_taken(plan(k), eq, found)) cycle
+         if (.not. should_try(plan(k), eq, found)) cycle
          if (.not. fits_in_memory(plan(k)%limbs, n)) cycle
          now%attempt_record = attempt_record(plan(k)%start, plan(k)%solver, plan(k)%limbs, &
                                              plan(k)%max_steps)
@@ -60,27 +60,27 @@ contains
       end do
    end subroutine solve_by_plan
 
-   !> The search for an obstacle costs a few Schur forms, so it comes only before what costs more.
-   logical function is_taken(row, eq, found)
+   !> Whether to try this row. Before the costly ones, the data are searched once for an obstacle.
+   logical function should_try(row, eq, found)
       type(attempt), intent(in) :: row
       class(equation), intent(inout) :: eq
       type(solution), intent(inout) :: found
       logical :: is_costly
 
-      is_taken = row%taken_if == always
-      if (is_taken) return
-      is_taken = eq%suits(row, found)
+      should_try = row%taken_if == always
+      if (should_try) return
+      should_try = eq%suits(row, found)
       is_costly = row%limbs > 2 .or. any(row%taken_if == [if_may_exist, if_marginal_may_exist])
-      if (.not. (is_taken .and. is_costly .and. found%verdict < fragile)) return
+      if (.not. (should_try .and. is_costly .and. found%verdict < fragile)) return
       if (.not. found%was_searched) then
          found%is_obstructed = eq%has_obstacle()
          if (found%is_obstructed) call found%note(obstacle_decision, taken)
       end if
       found%was_searched = .true.
-      is_taken = .not. found%is_obstructed
-   end function is_taken
+      should_try = .not. found%is_obstructed
+   end function should_try
 
-   !> This is the one place that says when a solve is done.
+   !> Keeps the attempt if it is the best so far, and ends the solve if it is also final.
    subroutine keep_if_best(eq, now, found)
       class(equation), intent(inout), target :: eq
       type(candidate), intent(inout) :: now
@@ -114,7 +114,7 @@ contains
          is = shortfall(now%error + rounding, now%gain_error) &
               < shortfall(best%error, best%gain_error)
       end if
-      ! The same X with more digits shows a pole on the boundary that rounding had moved off it.
+      ! A marginal verdict in more precision wins: rounding had moved a pole off the boundary.
       if (now%start == best_so_far .and. now%outcome == marginal) then
          is = is .or. now%error + rounding <= max(best%error, 2*rounding)
       end if

@@ -1,7 +1,7 @@
 !> The Riccati differential equation with data that vary, from the end of its horizon to the start.
 !>
-!> An estimate of the error is carried along the closed loop. Where it is too large, the next run
-!> takes shorter steps or more precision, and its distance from the last run bounds its error.
+!> Errors are propagated by the closed loop's transition matrix. If they are too large, the next run
+!> takes shorter steps or more precision, and the difference of the two estimates its error.
 module sweep
    use collocation, only: points
    use definiteness, only: definiteness_of
@@ -27,8 +27,8 @@ module sweep
    private
    public :: follow_sweep
 
-   !> An error that two runs share would not show in their distance. So each row has other steps
-   !> than the last, and other last bits in the data that vary.
+   !> Errors common to two runs cancel in their difference. So each row has other step sizes than
+   !> the last, and perturbs the last bits of the time-varying data.
    type(repetition), parameter :: sweep_plan(*) = [ &
       repetition(limbs=1, step_tolerance=0.02_dp), &
       repetition(limbs=1, step_tolerance=4e-3_dp, perturbs_data=.true., only_below=one_digit), &
@@ -40,10 +40,10 @@ module sweep
       type(varying_equation), pointer :: eq => null()
       type(request) :: options
       type(horizon_outcome), pointer :: answer => null()
-      !> They run backward.
+      !> The ends of the pieces, from the final time to the initial one.
       real(dp), allocatable :: knots(:)
       logical :: wants_transitions
-      !> The time to go that the last run has reached, and the last row that got to the start.
+      !> The time to go that the last run reached, and the last row that covered the horizon.
       real(dp) :: reached = 0
       type(repetition), allocatable :: complete_row
       real(dp) :: complete_errors(2)
@@ -61,7 +61,7 @@ module sweep
       !> The errors of X so far, from truncation and from rounding.
       real(dp), allocatable :: truncation(:, :)
       type(carried_errors) :: rounded
-      !> An X below this is what a cross term leaves of Q by rounding.
+      !> The norm below which X is only the rounding error of Q - S R^-1 S'.
       real(dp) :: negligible(as_given) = 0
    end type integration
 
@@ -106,7 +106,7 @@ contains
       if (answer%status /= success) answer%steps = 0
    end subroutine follow_sweep
 
-   !> Fails with the last time at which R is given and is not positive definite.
+   !> Fails at the latest sample time at which R is not positive definite.
    subroutine check_r(eq, knots, answer)
       type(varying_equation), intent(in) :: eq
       real(dp), intent(in) :: knots(:)
@@ -130,17 +130,17 @@ contains
       type(findings), intent(out) :: found
       real(dp), parameter :: same_time = 1e-6_dp
       real(dp) :: reached_before
-      logical :: fails_as_before, is_in_period
+      logical :: fails_as_before, is_shooting
 
-      ! Straight lines between the caller's own samples are exact, and stay as they are.
+      ! Piecewise linear data from the caller's samples are exact, and are not perturbed.
       if (row%perturbs_data .and. (size(work%eq%places) > 2 .or. work%options%fit_error > 0)) then
          call perturb_data(work%eq, 2*epsilon(1.0_dp) + work%options%fit_error, work%attempts%count)
       end if
       reached_before = work%reached
       call integrate(work, row, found)
       if (found%status == success) then
-         ! Data that vary are doubles in any precision. With more limbs their rounding is in no
-         ! estimate, and only the distance shows what it does.
+         ! Time-varying data are doubles in any precision. The estimate of a multifold run omits
+         ! their rounding, so the difference of two runs must show it.
          if (row%limbs > 1 .and. .not. is_time_invariant(work%eq)) found%estimate = huge(1.0_dp)
          work%complete_row = row
          work%complete_errors = errors_of(work, row, found)
@@ -149,10 +149,9 @@ contains
                            abs(work%reached - reached_before) <= same_time*work%reached
          found = findings(found%status, iterations=found%iterations)
          found%is_final = row%limbs > 1 .and. (fails_as_before .or. found%status == no_convergence)
-         ! In a piece of a period, an escape is no verdict that a second run must confirm. It only
-         ! shows that the piece is too long.
-         is_in_period = work%options%is_game .and. work%wants_transitions
-         if (found%status == finite_escape .and. is_in_period) found%is_final = .true.
+         ! In multiple shooting, a finite escape only means that the interval must be split.
+         is_shooting = work%options%is_game .and. work%wants_transitions
+         if (found%status == finite_escape .and. is_shooting) found%is_final = .true.
       end if
    end subroutine run
 
@@ -188,8 +187,8 @@ contains
       found%iterations = work%answer%steps
       if (it%rounded%have_changed_loop) found%least = 1
       if (.not. associated(work%answer%history)) return
-      ! A run whose estimate is too large counts only if its distance from the last shows that it
-      ! is within the goal. The estimates of its steps are then too large by the same factor.
+      ! A run whose estimate is too large is accepted only if its difference from the last meets the
+      ! goal. The estimates of its steps are then scaled down to the goal too.
       associate (errors => work%answer%history(4:5, :min(size(work%answer%history, 2), &
                                                           work%answer%steps)))
          errors = errors*spread(work%goal/max(found%estimate, work%goal), 2, size(errors, 2))
@@ -204,7 +203,7 @@ contains
       integer, intent(out) :: status
 
       call begin_piece(it%s, work%eq, piece, work%knots(piece) - work%knots(piece + 1))
-      ! A piece of one step would else have that same step in every run.
+      ! Every other run halves its first step, so that no two in a row share their steps.
       if (mod(work%attempts%count, 2) == 1) it%s%next_h = it%s%next_h/2
       if (allocated(work%eq%s)) then
          it%negligible = it%negligible + it%s%length*it%s%q_rounding(:as_given)
@@ -213,7 +212,7 @@ contains
       do while (it%s%done < it%s%length)
          call find_step(it%s, work%eq, status)
          if (status == success) then
-            if (follows_rounding(work, it)) status = no_convergence
+            if (is_noise_limited(work, it)) status = no_convergence
          end if
          if (status == success .and. work%wants_transitions) then
             call extend_transition(it%loop, it%s, work%eq, status)
@@ -227,26 +226,26 @@ contains
       end do
    end subroutine cross_piece
 
-   !> Whether a run in one limb takes many steps, and is already far from its goal. Its steps then
-   !> follow the rounding errors, and two limbs need far fewer.
-   logical function follows_rounding(work, it)
+   !> Whether rounding noise limits the step size of a run in double precision, which is already far
+   !> from its goal. Two limbs then need far fewer steps.
+   logical function is_noise_limited(work, it)
       type(sweep_problem), intent(in) :: work
       type(integration), intent(in) :: it
       integer, parameter :: patience = 200
       real(dp), parameter :: far = 1e3_dp
       real(dp) :: errors(2)
 
-      follows_rounding = size(it%s%x, 3) == 1 .and. it%s%so_far%tries > patience
-      if (.not. follows_rounding .or. it%rounded%have_changed_loop) return
+      is_noise_limited = size(it%s%x, 3) == 1 .and. it%s%so_far%tries > patience
+      if (.not. is_noise_limited .or. it%rounded%have_changed_loop) return
       errors = estimated_errors(it, it%s%x(:, :, 1), it%s%at(points)%kt(:, :, 1))
-      follows_rounding = errors(of_x) > far*work%goal(of_x)
-   end function follows_rounding
+      is_noise_limited = errors(of_x) > far*work%goal(of_x)
+   end function is_noise_limited
 
-   !> Takes the errors so far over the step that was found, and adds its own.
+   !> Propagates the errors over the step, as Phi' E Phi, and adds the local errors.
    subroutine carry_errors(it, fit_error)
       type(integration), intent(inout) :: it
       real(dp), intent(in) :: fit_error
-      ! At the end of a step, the error is well below the last coefficient of its polynomial.
+      ! The local error is about this fraction of the polynomial's highest coefficient.
       real(dp), parameter :: at_the_end = 0.125_dp
       real(dp), allocatable :: moved(:, :)
       integer :: i
@@ -257,8 +256,8 @@ contains
          moved = times("NN", s%phi, last%b(:, :, 1))
          call propagate_errors(it%rounded, widened(s%phi, 1), &
                           s%h*times("NT", moved, times("NN", moved, last%r_inverse(:, :, 1))))
-         ! The error of a fit acts as the rounding of the data does. With more limbs the distance
-         ! judges it, and this only tells where between the knots it is largest.
+         ! The error of a fit counts as rounding in one limb, and as truncation in more. There the
+         ! difference of runs judges it, and this only locates it between the knots.
          call add_rounding(it%rounded, s%rounding + merge(fit_error, 0.0_dp, is_plain)*s%terms)
          if (size(last%r) > 1) then
             call add_rounding(it%rounded, epsilon(s%h)**size(s%x, 3)*s%h*terms_of_r(last))
@@ -320,7 +319,7 @@ contains
       end associate
    end subroutine store_step
 
-   !> Judges and writes the results at one end of a piece: its `share` is zero or one.
+   !> Updates the errors, and stores X and K', at the start or the end of a piece: `share` 0 or 1.
    subroutine store_knot(work, it, piece, share, found)
       type(sweep_problem), intent(inout) :: work
       type(integration), intent(inout) :: it

@@ -53,10 +53,10 @@ def model_or_gain(given: Any, name: str) -> Model:
     return static(Signature(Slot(name, "pm")).matrices(np.diag(given) if is_vector else given)[0])
 
 
-def well_conditioned(model: Model, rests_too: bool = False) -> Model:
+def well_conditioned(model: Model, for_integrators: bool = False) -> Model:
     """The explicit model itself, or if its basis is bad, the same in twice the working precision in
-    a triangular one. The companion form of a long polynomial is a bad basis. With `rests_too`, so
-    is one in which a pole at rest shows only as a cancellation.
+    a triangular one. The companion form of a long polynomial is a bad basis. With
+    `for_integrators`, so is one in which a pole at rest shows only as a cancellation.
 
     Blocks that only drive one another are taken one by one, since rounding keeps them apart."""
     if len(model.A) < 2:
@@ -66,7 +66,9 @@ def well_conditioned(model: Model, rests_too: bool = False) -> Model:
     for label in np.flatnonzero(np.bincount(labels) > 1):
         own = np.flatnonzero(labels == label)
         block = A[own][:, own]
-        if (rests_too and _has_pole_at_rest(block)) or _resolvent_growth(block) > _ILL_CONDITIONED:
+        if (for_integrators and _has_pole_at_rest(block)) or _resolvent_growth(
+            block
+        ) > _ILL_CONDITIONED:
             found = _with_triangular_block(found, own)
     return model if found is model else balanced(found)._replace(names=model.names)
 

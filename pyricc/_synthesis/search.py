@@ -1,9 +1,9 @@
 """The search for a controller: over the level, and for a singular plant over its regularization.
 
-Theory only proposes. A controller is taken if the loop that it closes on the given plant is
-measured to be stable, and its gamma is the measured norm. A level is called out of reach only if
-bounds.py has refuted it. So the shares here decide how long the search goes on, and which of its
-controllers is returned, but nothing that is said of one.
+A controller is accepted only if its closed loop with the given plant is measured to be stable, and
+gamma is that loop's norm. Only bounds.py declares a gamma infeasible. The tolerances here affect
+the effort and the choice of controller, and not what is reported of it. A level of 0 stands for an
+infinite gamma, which is the H2 problem.
 """
 
 from __future__ import annotations
@@ -23,20 +23,22 @@ from .plants import Plant, bisect
 from .regularization import extra_errors, regularized
 
 _REGULARIZATIONS = 10.0 ** -np.arange(1, 13)
-# A smaller regularization raises the controller's gain, so it has to lower gamma by this share.
+# A smaller regularization raises the controller's gain, so it must lower gamma by this fraction.
 _LEAST_IMPROVEMENT = 2e-3
-# While each regularization lowers gamma much, it is enough to bisect to this share of that.
+# A regularized plant is bisected only to this fraction of the decrease in gamma.
 _ROUGH = 0.03
 # A gamma within this share of the least is near it. An improvement below the second is small.
 _NEAR, _SMALL = 0.01, 0.05
-# A gamma that regularizations have lowered by this factor is on its way to zero.
+# Once regularization has lowered gamma by this factor, its infimum is taken to be zero.
 _FLOOR = 1e-5
+# For the H2 norm: the least improvement, the distance from the bound that is enough, and the floor.
+_H2_IMPROVEMENT, _H2_NEAR, _H2_FLOOR = 5e-4, 1e-3, 1e-6
 
 
 class Search:
     def __init__(self, model: Model, nmeas: int, ncon: int) -> None:
         self.model, self.given = model, Plant.of(model, nmeas, ncon)
-        rebased = well_conditioned(model, rests_too=True)
+        rebased = well_conditioned(model, for_integrators=True)
         self.plant = self.given if rebased is model else Plant.of(rebased, nmeas, ncon)
         self.bound = Bound(self.plant)
         # The new basis separates integrators from the stable poles. Next to a slow pole the parts
@@ -47,8 +49,8 @@ class Search:
         # The lowest level at which the Riccati conditions have held.
         self.feasible = np.inf
         # The highest level at which they have failed for a regular plant, with or without a proof.
-        self.unproved = 0.0
-        self.has_met_sensitive = False
+        self.failed = 0.0
+        self.saw_sensitive_loop = False
         if self.bound.is_singular or rebased is not model:
             require_stabilizable(self.given)
 
@@ -56,13 +58,15 @@ class Search:
         best, floor = None, (bound := self.bound.on_h2_norm())
         for plant in self._regular_plants():
             trial = self.bound.at_infinity if plant is self.plant else plant.trial(0.0)
-            if trial.is_met and (best is None or trial.cost < (1 - _NEAR / 20) * self.feasible):
+            if trial.is_met and (
+                best is None or trial.cost < (1 - _H2_IMPROVEMENT) * self.feasible
+            ):
                 self.feasible = trial.cost
-                best = _better(best, measured_loop(self.model, trial, Measure.H2), _NEAR / 20)
+                best = _better(best, measured_loop(self.model, trial, Measure.H2), _H2_IMPROVEMENT)
             if best is None:
                 continue
-            floor = floor or _FLOOR / 10 * best.norm
-            if not (1 + _NEAR / 10) * floor < best.norm < np.inf or best.is_negligible:
+            floor = floor or _H2_FLOOR * best.norm
+            if not (1 + _H2_NEAR) * floor < best.norm < np.inf or best.is_negligible:
                 break
         best = best or self._give_up()
         self.bound.level = min(bound, best.norm)
@@ -103,7 +107,7 @@ class Search:
             low, high = bisect(plant, least, start, width / 2, rough=0 if is_given else _ROUGH)
             if is_given and low > least:
                 bound.raise_to(plant, low, width)
-                self.unproved = low
+                self.failed = low
             elif not is_given and self.feasible == np.inf:
                 bound.raise_below(high, width)
             self.feasible, before = min(self.feasible, max(high, enough)), best
@@ -115,9 +119,9 @@ class Search:
             slack = max(_NEAR / 2 if is_given else 0, 2 * width)
             if best.norm <= (1 + slack) * max(floor, bound.level) or best.is_negligible:
                 break
-            # Once a small improvement has cost a sensitive controller, the next is not worth it.
-            is_slow = before and before.norm < (1 + _SMALL) * best.norm
-            if is_slow and self.has_met_sensitive and (1 + _SMALL) * bound.level < best.norm:
+            # Stop if gamma barely improves and a controller was already sensitive to rounding.
+            has_stalled = before and before.norm < (1 + _SMALL) * best.norm
+            if has_stalled and self.saw_sensitive_loop and (1 + _SMALL) * bound.level < best.norm:
                 break
         return best or self._give_up()
 
@@ -133,14 +137,14 @@ class Search:
     def checked(self, best: Loop, tol: float) -> Loop:
         """Warns if the loop falls short of what theory allows."""
         if best.norm < self.bound.level:
-            # A measurement is surer than a proof that rests on a rounded plant.
+            # The measured norm contradicts the bound, which rests on a rounded plant.
             self.bound.level = 0.0
         if (1 + max(tol, _NEAR)) * self.feasible < best.norm < np.inf and not best.is_negligible:
             warn(
                 f"gamma is {best.norm:.6g}, although the Riccati conditions hold at "
                 f"{self.feasible:.6g}: the controllers for lower levels could not be verified"
             )
-        elif (1 + max(tol, _SMALL)) * self.bound.level < self.unproved and not best.is_negligible:
+        elif (1 + max(tol, _SMALL)) * self.bound.level < self.failed and not best.is_negligible:
             warn(
                 f"gamma is {best.norm:.6g}, and may not be the least: down to "
                 f"{self.bound.level:.6g}, the Riccati equations could be neither solved nor refuted"
@@ -158,7 +162,7 @@ class Search:
             yield regularized(self.plant, errors, disturbances, size)
 
     def _first_level(self, plant: Plant) -> float | None:
-        """One that can be met. The least H2 norm shows where to look, but for the unit of time."""
+        """A feasible gamma, sought upward from the least H2 norm plus the largest entry of D11."""
         at_infinity = self.bound.at_infinity if plant is self.plant else plant.trial(0.0)
         level = at_infinity.cost + abs(plant.whole[plant.z, plant.w]).max() or 1.0
         for factor in (2, 4, 16, 256, 256, 65536, 65536, 1e10, 1e10) if at_infinity.is_met else ():
@@ -169,12 +173,12 @@ class Search:
     def _backing_off(
         self, plant: Plant, least: float, width: float, to_beat: Loop | None
     ) -> Loop | None:
-        """Next to the least level the controller's poles run away, so this keeps a distance, and a
-        longer one each time that the loop is not what theory says."""
+        """The central controller degenerates at the optimal gamma. So this tries 1 + width times
+        that, and triples the width until the closed loop is verified."""
         best, highest = None, to_beat.norm if to_beat else 1e6 * least
         while (level := (1 + width) * least) < highest:
             found = measured_loop(self.model, plant.trial(level))
-            self.has_met_sensitive |= found is not None and not found.survives_rounding
+            self.saw_sensitive_loop |= found is not None and not found.survives_rounding
             best, width = _better(best, found, 0.0), 3 * width
             if (
                 best
