@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
-from .._errors import ConvergenceError
+from .._errors import ConvergenceError, warn
 from .._inputs.arrays import Array, is_default
 from .._inputs.signatures import Signature, Slot
 from .._vocabulary import Measure, ModelHeader
@@ -27,8 +27,11 @@ _CANCELLING, _SINGULAR = 1e5, 1e11
 _EPS, _WIDEST_NOISE = 2.0**-52, 1e-7
 _MOST_FREQUENCIES = 8
 _ALIKE = 1e-3
-# What a long staircase can make of rounding.
+# What a long staircase can make of rounding, and the tolerances that it is tried with.
 _MAGNIFIED = 1e-6
+_SHARES = 1e-2, 1e-3, 1e-4, 1e-5, _MAGNIFIED, SHARED
+# Sampling can leave so many times the error of rounding in the numerator of a small gain.
+_DOUBTFUL = 1e4
 
 
 def explicit_model(system: System, name: str = "sys") -> Model:
@@ -126,19 +129,36 @@ def minimal_parts(model: Model) -> tuple[Model, Model] | None:
         stable.append(rest)
     if not any(len(each.A) for each in kept):  # A pole was rounding only beside another block's.
         return None
+    fewer = _without_copies(kept, stable)
+    return fewer and (fewer, parallel(*stable))
+
+
+def _without_copies(kept: list[Modes], stable: list[Model]) -> Model | None:
+    """The fewest modes whose response differs by no more than rounded coefficients explain."""
     noise, of_residues = np.max([*map(_pole_noise, stable)], axis=0)
-    # Residues may differ by all that rounding explains only if the response shows no more. Two
-    # entries are compared, and each has a rounded numerator and a rounded denominator.
-    point, rounding = _test_point(kept, stable)
-    generous = max(4 * of_residues, _MAGNIFIED), max(30 * of_residues, rounding, SHARED)
-    for share, alike in generous, (SHARED, _ALIKE):
-        A, B, C = without_needless_copies(kept, model.discrete, noise, share)
-        fewer = Model(A, B, C, 0 * model.D, None, model.step)
+    point, of_response = _test_point(kept, stable)
+    explained = min(max(30 * of_residues, 10 * of_response), _ALIKE)
+    found, near_misses = None, []
+    for share in _SHARES:
+        if share > max(_MAGNIFIED, 10 * _DOUBTFUL * explained):
+            continue
+        A, B, C = without_needless_copies(kept, stable[0].discrete, noise, share)
         if len(A) == sum(len(each.A) for each in kept):
-            return None
-        if _responds_alike(fewer, kept, stable, point, min(alike, _ALIKE)):
-            return fewer, parallel(*stable)
-    return None
+            break
+        fewer = Model(A, B, C, 0 * stable[0].D, None, stable[0].step)
+        gap = _response_gap(fewer, kept, stable, point)
+        if gap <= (_ALIKE if share == SHARED else max(explained, SHARED)):
+            found = fewer
+            break
+        if gap <= min(_DOUBTFUL * explained, _SHARES[0]):
+            near_misses.append((len(A), gap))
+    if near_misses and (found is None or min(near_misses)[0] < len(found.A)):
+        warn(
+            "entries of the transfer matrix share a pole that is not stable, but for "
+            f"{min(near_misses)[1]:.0e} of their response. The copies count as separate modes, "
+            "which only a large gain can stabilize. If they are one, give the model in state space"
+        )
+    return found
 
 
 def _test_point(kept: list[Modes], stable: list[Model]) -> tuple[complex, float]:
@@ -156,11 +176,9 @@ def _test_point(kept: list[Modes], stable: list[Model]) -> tuple[complex, float]
     return complex(point), _EPS * max(growth)
 
 
-def _responds_alike(
-    fewer: Model, kept: list[Modes], stable: list[Model], point: complex, share: float
-) -> bool:
-    """Whether only copies were removed, whatever the units of the signals. In a poor basis a mode
-    that is needed can look like one."""
+def _response_gap(fewer: Model, kept: list[Modes], stable: list[Model], point: complex) -> float:
+    """The relative change, whatever the units of the signals. In a poor basis a mode that is needed
+    can look like a copy."""
 
     def response(part: Model | Modes) -> Array:
         return part.C @ np.linalg.solve(point * np.eye(len(part.A)) - part.A, part.B)
@@ -168,7 +186,8 @@ def _responds_alike(
     parts: list[Model | Modes] = [*kept, *stable]
     gap = abs(response(fewer) - sum(map(response, kept)))
     sizes = np.sum([abs(response(each)) for each in parts], axis=0)
-    return bool((gap <= share * np.minimum(sizes.max(axis=0), sizes.max(axis=1)[:, None])).all())
+    sizes = np.minimum(sizes.max(axis=0), sizes.max(axis=1)[:, None])
+    return float((gap / np.maximum(sizes, np.finfo(float).tiny)).max())
 
 
 def _pole_noise(stable: Model) -> tuple[float, float]:

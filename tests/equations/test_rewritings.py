@@ -126,3 +126,27 @@ def test_the_rounded_transfer_matrix_of_quickly_sampled_tanks_has_one_integrator
 
 def test_a_rigid_body_that_the_rounded_coefficients_split_is_kept_whole():
     assert _run(subjects.norms, 24034735, True).outputs["kept Hankel values"][0] == 2
+
+
+def two_masses(step, mismatch=0.0):
+    """On a spring, with a force on each. The entries are sampled one by one."""
+    tops = [1, 0.1, 10], [0.1, 10 * (1 + mismatch)]
+    own, other = (control.c2d(control.tf(top, [1, 0.2, 20, 0, 0]), step) for top in tops)
+    return control.combine_tf([[own, other], [other, own]])
+
+
+@pytest.mark.parametrize("step", [0.05, 0.01, 0.001])
+def test_masses_that_were_sampled_one_by_one_have_one_rigid_body(step):
+    A = [[0, 0, 1, 0], [0, 0, 0, 1], [-10, 10, -0.1, 0.1], [10, -10, 0.1, -0.1]]
+    whole = control.ss(A, np.eye(4)[:, 2:], np.eye(4)[:2], 0).sample(step)
+    G = two_masses(step)
+    exact = oracle.models.Exact.of(whole).hankel_values(2)
+    # Sampling leaves as few as four digits in the numerators.
+    assert np.allclose(pyricc.hsvd(G)[:4], exact, rtol=1e-3)
+    assert pyricc.ncfsyn(G).gamma == pytest.approx(pyricc.ncfsyn(whole).gamma, rel=2e-3)
+
+
+def test_a_pole_that_is_nearly_shared_is_pointed_out():
+    with pytest.warns(pyricc.AccuracyWarning, match="share a pole .* in state space"):
+        assert np.isinf(pyricc.hsvd(two_masses(0.01, mismatch=1e-5))).sum() == 4
+    assert np.isinf(pyricc.hsvd(two_masses(0.01, mismatch=0.5))).sum() == 4
