@@ -428,7 +428,7 @@ contains
       ! is judged by.
       real(dp), parameter :: sharp = 1e-4_dp, slow = 1e-2_dp, least = 1e-4_dp, most = 1e2_dp
       complex(dp), allocatable :: points(:)
-      real(dp) :: sizes(4), errors(4), bounds(4), largest, rounded, growth
+      real(dp) :: sizes(4), errors(4), bounds(4), largest, rounded, growth, damping
       integer :: limbs, order, k
       logical :: ok
 
@@ -439,7 +439,9 @@ contains
          if (size(poles) > 0) then
             points = [points, cmplx(clear_of_kept(min(minval(abs(poles)), slow)), 0, dp)]
          end if
-         k = findloc(abs(poles%im) == found%frequency .and. abs(poles%re) < sharp*abs(poles%im), &
+         ! Projecting a sensitive form rounds away what its correction has gained.
+         damping = merge(1.0_dp, sharp, solver%sensitivity > solver%options%tol)
+         k = findloc(abs(poles%im) == found%frequency .and. abs(poles%re) < damping*abs(poles%im), &
                      .true., 1)
          if (k > 0) points = [points, cmplx(-poles(k)%re/16, poles(k)%im, dp)]
       end associate

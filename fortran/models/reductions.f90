@@ -89,16 +89,24 @@ contains
    end function h2_error
 
    !> The frequencies of at most so many modes whose change would move the response the most, as far
-   !> as the diagonals of the Gramians tell.
+   !> as the diagonals of the Gramians tell. Each state has the spectrum of its own pole. Those of a
+   !> multiple pole count together, since the input excites one and the output sees another.
    pure function most_sensitive_frequencies(form, factors, most) result(frequencies)
       type(triangular_model), intent(in) :: form
       type(gramian_pair), intent(in) :: factors
       integer, intent(in) :: most
       real(dp) :: frequencies(min(most, size(form%t, 1))), weights(size(form%t, 1))
+      real(dp), dimension(size(weights)) :: excited, seen, density
       integer :: k
 
+      excited = sum(factors%right**2, 2)
+      seen = sum(factors%left**2, 2)
       associate (poles => form%poles%values)
-         weights = sum(factors%right**2, 2)*sum(factors%left**2, 2)/poles%re**2
+         do k = 1, size(poles)
+            density = abs(poles%re)/max(poles%re**2 + (abs(poles%im) - abs(poles(k)%im))**2, &
+                                        tiny(seen))
+            weights(k) = sum(density*excited)*sum(density*seen)
+         end do
          do k = 1, size(frequencies)
             frequencies(k) = abs(aimag(poles(maxloc(weights, 1))))
             where (abs(poles%im) == frequencies(k)) weights = -1

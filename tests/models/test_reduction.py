@@ -220,3 +220,7 @@ def test_slowly_growing_modes_of_a_polynomial_are_kept_as_they_were():
     G = control.tf(np.poly([1] * 4), bottom, 1)
     given, found = (model_trials.Exact.of(each) for each in (G, pyricc.balred(G, 4)))
     assert found.gain_at(2e-4) == pytest.approx(given.gain_at(2e-4), rel=1e-7)
+
+
+def test_a_triple_resonance_is_more_sensitive_than_a_lighter_single_one():
+    assert model_trials.reduction(3170802).kind == "exact"
