@@ -123,9 +123,42 @@ static void *find_routine(const char *module_name, const char *name)
     return routine;
 }
 
-/* The build renames the initializer that f2py writes, so that this one runs first. */
-PyObject *pyricc_init_wrappers(void);
 int pyricc_add_packing(PyObject *module), pyricc_add_solved(PyObject *module);
+
+/* Adds what f2py does not wrap. */
+static int complete(PyObject *module)
+{
+#ifdef __x86_64__
+    int has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#else
+    int has_avx2 = 0;
+#endif
+    if (pyricc_add_packing(module) < 0 || pyricc_add_solved(module) < 0) return -1;
+    PyObject *handler = PyCapsule_New((void *)pyricc_xla_handler, NULL, NULL);
+    int status = PyModule_AddObjectRef(module, "xla_handler", handler);
+    Py_XDECREF(handler);
+    return status < 0 ? -1 : PyModule_AddIntConstant(module, "processor_has_avx2", has_avx2);
+}
+
+/* Has Python run `complete` after the steps of this definition. */
+static PyObject *with_last_step(PyModuleDef *definition)
+{
+    size_t count = 0;
+
+    for (; definition->m_slots[count].slot; count++) {
+        if (definition->m_slots[count].value == (void *)complete) return (PyObject *)definition;
+    }
+    PyModuleDef_Slot *slots = PyMem_RawCalloc(count + 2, sizeof *slots);
+    if (slots == NULL) return PyErr_NoMemory();
+    memcpy(slots, definition->m_slots, count * sizeof *slots);
+    slots[count] = (PyModuleDef_Slot){Py_mod_exec, (void *)complete};
+    definition->m_slots = slots;
+    return (PyObject *)definition;
+}
+
+/* The build renames the initializer that f2py writes, so that this one runs first. It returns the
+   module, or from NumPy 2.6 on the definition from which Python makes that. */
+PyObject *pyricc_init_wrappers(void);
 
 PyMODINIT_FUNC MODULE_INIT(void)
 {
@@ -138,18 +171,9 @@ PyMODINIT_FUNC MODULE_INIT(void)
     set_blas_mode = (int (*)(int))dlsym(RTLD_DEFAULT, "BLASSetThreading");
 #endif
     PyObject *module = pyricc_init_wrappers();
-    if (module && (pyricc_add_packing(module) < 0 || pyricc_add_solved(module) < 0))
-        Py_CLEAR(module);
-    PyObject *handler = module ? PyCapsule_New((void *)pyricc_xla_handler, NULL, NULL) : NULL;
-    if (module && PyModule_AddObjectRef(module, "xla_handler", handler) < 0) Py_CLEAR(module);
-    Py_XDECREF(handler);
-#ifdef __x86_64__
-    int has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-#else
-    int has_avx2 = 0;
-#endif
-    if (module && PyModule_AddIntConstant(module, "processor_has_avx2", has_avx2) < 0) {
-        Py_CLEAR(module);
+    if (module && PyObject_TypeCheck(module, &PyModuleDef_Type)) {
+        return with_last_step((PyModuleDef *)module);
     }
+    if (module && complete(module) < 0) Py_CLEAR(module);
     return module;
 }
