@@ -40,6 +40,8 @@ contains
       observable = observable_states(p)
       ! With no state left, a singular R would go unnoticed.
       if (all(observable) .or. .not. any(observable)) return
+      ! The rounding of a computed embedding can leave a real part observable without its twin.
+      if (options%embedded .and. any(observable .neqv. cshift(observable, p%n/2))) return
       rest = pack([(i, i=1, p%n)], .not. observable)
       if (allocated(p%e)) e = p%e(rest, rest)
       call decompose(p%a(rest, rest), e, .false., form, ok, options%embedded)

@@ -1,5 +1,8 @@
 """A seeded slice of benchmarks/rewritings.py."""
 
+import ctypes
+import sys
+
 import control
 import numpy as np
 import pytest
@@ -150,3 +153,10 @@ def test_a_pole_that_is_nearly_shared_is_pointed_out():
     with pytest.warns(pyricc.AccuracyWarning, match="share a pole .* in state space"):
         assert np.isinf(pyricc.hsvd(two_masses(0.01, mismatch=1e-5))).sum() == 4
     assert np.isinf(pyricc.hsvd(two_masses(0.01, mismatch=0.5))).sum() == 4
+
+
+def test_half_of_a_complex_state_is_not_left_out(capfd):
+    """LAPACK would print that a matrix of order zero is illegal."""
+    assert rewritten(subjects.jumps, 28087172).kind == "the same"
+    ctypes.CDLL("msvcrt" if sys.platform == "win32" else None).fflush(None)
+    assert not any(capfd.readouterr())
