@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._docstrings import documented, twin_of
+from .._errors import warn
 from .._inputs.arrays import Array, Matrix, adjoint
 from .._inputs.request import PLANT, Request, request_for
 from .._inputs.signatures import Default, Signature, Slot
@@ -39,8 +40,8 @@ def is_stabilizable(A: Matrix, B: Matrix, E: Matrix = None, *, discrete: bool = 
 
     Notes
     -----
-    A coupling that the rounding of A and B can explain counts as none. The answer does not depend
-    on the units of the states.
+    A coupling that the rounding of A and B can explain counts as none. There is an
+    `AccuracyWarning` if a coupling is barely larger, and no stabilizing gain can be certified.
 
     Examples
     --------
@@ -50,19 +51,36 @@ def is_stabilizable(A: Matrix, B: Matrix, E: Matrix = None, *, discrete: bool = 
     A, B, E = PLANT.matrices(A, B, E)
     if E is not None:
         require_invertible(E)
-    return fixed_modes(A, B, E, bool(discrete)).size == 0
+    modes, is_proved = _doubtful_modes(A, B, E, bool(discrete))
+    if modes.size and not is_proved:
+        warn(
+            "the answer True is in doubt: a mode that is not stable is within a thousand roundings "
+            "of being uncontrollable or unobservable, and no stabilizing gain could be certified"
+        )
+    return not (modes.size and is_proved)
 
 
 def fixed_modes(A: Array, B: Array, E: Array | None, discrete: bool) -> Array:
-    """The modes that keep the pair from being stabilizable. A certified regulator proves that there
-    are none, even where one is within rounding of uncontrollable. Its short plan mostly does."""
+    """The modes that are proved to keep the pair from being stabilizable."""
+    modes, is_proved = _doubtful_modes(A, B, E, discrete)
+    return modes if is_proved else modes[:0]
+
+
+def _doubtful_modes(A: Array, B: Array, E: Array | None, discrete: bool) -> tuple[Array, bool]:
+    """Those that seem uncontrollable, and whether that is proved. A certified regulator shows that
+    there are none, even where one is within rounding of that. Its short plan mostly does."""
     request = request_for(discrete, (A, B, 1.0, None, None, E, None, None))
     if not _is_certified(request.changed(is_trial=True)):
         found = find_obstacle(request)
-        is_proved = found.obstacle == Obstacle.UNCONTROLLABLE and not found.is_nearly
-        if is_proved and not _is_certified(request):
-            return found.modes
-    return np.zeros(0, complex)
+        if found.obstacle == Obstacle.UNCONTROLLABLE and not _is_certified(request):
+            if found.is_nearly and A.any() and B.any():
+                # The search scales the plant for that regulator, whose control may be too cheap.
+                powers = [np.frexp(abs(M).max())[1] for M in (A, B)]
+                B = B * 2.0 ** np.clip(powers[0] - powers[1], -200, 200)
+                again = find_obstacle(request_for(discrete, (A, B, 1.0, None, None, E, None, None)))
+                found = again if again.obstacle == Obstacle.UNCONTROLLABLE else found
+            return found.modes, not found.is_nearly
+    return np.zeros(0, complex), True
 
 
 def _is_certified(request: Request) -> bool:

@@ -52,6 +52,7 @@ def test_a_slice_of_the_rewritings(subject):
         pytest.param(subjects.structure, 24005354, id="an unseen rigid body behind E"),
         pytest.param(subjects.reduction, 25028921, id="a later step would shear a Jordan block"),
         pytest.param(subjects.sampling, 26010212, id="twofold samples faintly show an unseen mode"),
+        pytest.param(subjects.structure, 29045334, id="an unseen rigid body in microseconds"),
     ],
 )
 def test_rare_rewritings(subject, index):
@@ -68,6 +69,7 @@ def test_the_rewritings_see_an_answer_that_depends_on_the_units(monkeypatch):
     assert "different" in {rewritten(subjects.flows, index).kind for index in range(10)}
 
 
+@pytest.mark.filterwarnings("ignore:the answer True is in doubt")
 def test_a_mode_in_reach_is_not_called_unreached_in_a_basis_far_from_normal():
     """Two integrators and two lags before a short delay, in a whole-number basis."""
     A = np.diag([0.0, 1, 0, -1, 0, -768]) + np.diag([1, 3, 0.25, 0, 0], -1)

@@ -21,6 +21,7 @@ from .paths import optimal_path
 KINDS = ("exact", "close", "warned", "refused", "silently wrong", "rightly refused", "undecided")
 # The words by which a warning speaks of an output. Poles follow from the gain.
 _SPOKEN_OF = {
+    "stabilizable|detectable": "the answer True is in doubt",
     "X|P|Z|R'R|dX": r"^(X|the factor|the derivative)\b.*relative error",
     "K|L|M|gain|poles|multipliers|rollout": "the gain.* may (have|be no better)",
     "rollout": "^the states may",
