@@ -142,9 +142,19 @@ contains
       call refine(eq, x, plain, error)
       eq%goal = goal
       is_regular = error < solved
+      ! Steps that run away along a null vector seem to settle once the residual rounds C away. A
+      ! solve for op(X) then falls far short of X.
+      allocate (d, mold=x)
+      if (is_regular) then
+         call move_alloc(eq%c, a)
+         eq%c = 0*a
+         call eq%residual(x, finest_level(maxval(shape(c)), size(x, 3)), d, ok)
+         call move_alloc(a, eq%c)
+         call eq%correct(d)
+         is_regular = frobenius(d(:, :, 1)) > share*frobenius(x(:, :, 1))
+      end if
       a = eq%a
       if (allocated(eq%b)) b = eq%b
-      allocate (d, mold=x)
       do trial = 1, 2
          if (.not. is_regular) exit
          eq%a = a + safety*structured(data_noise(a, trial))

@@ -162,3 +162,11 @@ def test_half_of_a_complex_state_is_not_left_out(capfd):
     assert rewritten(subjects.jumps, 28087172).kind == "the same"
     ctypes.CDLL("msvcrt" if sys.platform == "win32" else None).fflush(None)
     assert not any(capfd.readouterr())
+
+
+@pytest.mark.parametrize(("k", "c", "mass"), [(5, 1 / 8, 1), (20, 1 / 128, 4), (50, 1 / 128, 1)])
+def test_free_masses_have_no_gramian(k, c, mass):
+    A = [[0, 0, 1, 0], [0, 0, 0, 1], [-k, k, -c, c], np.array([k, -k, c, -c]) / mass]
+    with pytest.raises(pyricc.NoSolutionError) as refusal:
+        pyricc.lyap(A, np.diag([0, 0, 0, 1]))
+    assert refusal.value.cause == "singular_operator"
