@@ -200,7 +200,7 @@ contains
       complex(dp), intent(in) :: points(:)
       real(dp), intent(out) :: sizes(:), errors(:)
       type(state_space) :: given
-      real(dp), allocatable :: e(:, :)
+      real(dp), allocatable :: e(:, :), moduli(:, :)
       complex(dp), allocatable :: own(:, :, :), other(:, :, :)
       integer :: k
 
@@ -209,11 +209,11 @@ contains
       call find_responses(given, e, own)
       call find_responses(reduced, identity(size(reduced%a, 1)), other)
       do k = 1, size(points)
-         e = abs(own(:, :, k))
-         sizes(k) = frobenius(e)
-         e = abs(own(:, :, k) - other(:, :, k))
-         errors(k) = max(0.0_dp, maxval(norm2(e, 1)))
-         if (.not. all_finite(e)) errors(k) = huge(errors)
+         moduli = abs(own(:, :, k))
+         sizes(k) = frobenius(moduli)
+         moduli = abs(own(:, :, k) - other(:, :, k))
+         errors(k) = max(0.0_dp, maxval(norm2(moduli, 1)))
+         if (.not. all_finite(moduli)) errors(k) = huge(errors)
       end do
 
    contains

@@ -123,7 +123,7 @@ contains
    logical function is_regular(eq, x)
       type(linear_equation), intent(inout) :: eq
       real(dp), intent(inout), contiguous :: x(:, :, :)
-      real(dp), allocatable :: c(:, :), a(:, :), b(:, :), d(:, :, :)
+      real(dp), allocatable :: c(:, :), probe(:, :), a(:, :), b(:, :), d(:, :, :)
       ! The safety factor on the last bits, and the share of X that they may change.
       real(dp), parameter :: safety = 8, share = 0.1_dp
       real(dp) :: solved, error, goal
@@ -146,10 +146,10 @@ contains
       ! solve for op(X) then falls far short of X.
       allocate (d, mold=x)
       if (is_regular) then
-         call move_alloc(eq%c, a)
-         eq%c = 0*a
+         probe = eq%c
+         eq%c = 0
          call eq%residual(x, finest_level(maxval(shape(c)), size(x, 3)), d, ok)
-         call move_alloc(a, eq%c)
+         eq%c = probe
          call eq%correct(d)
          is_regular = frobenius(d(:, :, 1)) > share*frobenius(x(:, :, 1))
       end if

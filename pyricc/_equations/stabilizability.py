@@ -69,18 +69,23 @@ def fixed_modes(A: Array, B: Array, E: Array | None, discrete: bool) -> Array:
 def _doubtful_modes(A: Array, B: Array, E: Array | None, discrete: bool) -> tuple[Array, bool]:
     """Those that seem uncontrollable, and whether that is proved. A certified regulator shows that
     there are none, even where one is within rounding of that. Its short plan mostly does."""
-    request = request_for(discrete, (A, B, 1.0, None, None, E, None, None))
-    if not _is_certified(request.changed(is_trial=True)):
-        found = find_obstacle(request)
-        if found.obstacle == Obstacle.UNCONTROLLABLE and not _is_certified(request):
-            if found.is_nearly and A.any() and B.any():
-                # The search scales the plant for that regulator, whose control may be too cheap.
-                powers = [np.frexp(abs(M).max())[1] for M in (A, B)]
-                B = B * 2.0 ** np.clip(powers[0] - powers[1], -200, 200)
-                again = find_obstacle(request_for(discrete, (A, B, 1.0, None, None, E, None, None)))
-                found = again if again.obstacle == Obstacle.UNCONTROLLABLE else found
-            return found.modes, not found.is_nearly
-    return np.zeros(0, complex), True
+    request, none = _regulator(A, B, E, discrete), (np.zeros(0, complex), True)
+    if _is_certified(request.changed(is_trial=True)):
+        return none
+    found = find_obstacle(request)
+    if found.obstacle != Obstacle.UNCONTROLLABLE or _is_certified(request):
+        return none
+    if found.is_nearly and A.any() and B.any():
+        # The search scales the plant for that regulator, whose control may be too cheap.
+        powers = [np.frexp(abs(M).max())[1] for M in (A, B)]
+        B = B * 2.0 ** np.clip(powers[0] - powers[1], -200, 200)
+        again = find_obstacle(_regulator(A, B, E, discrete))
+        found = again if again.obstacle == Obstacle.UNCONTROLLABLE else found
+    return found.modes, not found.is_nearly
+
+
+def _regulator(A: Array, B: Array, E: Array | None, discrete: bool) -> Request:
+    return request_for(discrete, (A, B, 1.0, None, None, E, None, None))
 
 
 def _is_certified(request: Request) -> bool:

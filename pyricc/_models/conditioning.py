@@ -69,9 +69,8 @@ def well_conditioned(model: Model, for_integrators: bool = False) -> Model:
     for label in np.flatnonzero(np.bincount(labels) > 1):
         own = np.flatnonzero(labels == label)
         block = A[own][:, own]
-        if (for_integrators and _has_pole_at_rest(block)) or _resolvent_growth(
-            block
-        ) > _ILL_CONDITIONED:
+        hides_integrator = for_integrators and np.linalg.cond(block) > _SINGULAR
+        if hides_integrator or _resolvent_growth(block) > _ILL_CONDITIONED:
             found = _with_triangular_block(found, own)
     return model if found is model else balanced(found)._replace(names=model.names)
 
@@ -208,10 +207,6 @@ def _uncertainty(terms: Array, B: Array, C: Array, other_b: Array, other_c: Arra
     ratio = abs(other_c).max(initial=0) / (abs(C).max(initial=0) or 1)
     residues = abs(B).max(axis=0, initial=0) + ratio * abs(other_b).max(axis=0, initial=0)
     return np.clip(terms / _CANCELLING, np.minimum(terms, residues), _CANCELLING * residues)
-
-
-def _has_pole_at_rest(A: Array) -> bool:
-    return bool(np.linalg.cond(A) > _SINGULAR)
 
 
 def _resolvent_growth(A: Array) -> float:

@@ -19,6 +19,7 @@ from .systems import Model, System, step_of
 Polynomial = list[Any]
 # Roots that are conjugate but for this much rounding are meant to be a pair.
 _PAIRED = 1e-15
+# The widest margin that `find_kept_modes` of pole_sides.f90 puts down to rounding.
 _BARELY_STABLE = 1e-4
 
 
