@@ -69,7 +69,8 @@ module plans
       attempt(method_schur,         schur_form, 2,    few,  if_may_exist), &
       attempt(method_qz,            schur_form, 2,    few,  if_may_exist), &
       attempt(off_centre_doubling,  schur_form, 2,    few,  if_may_exist), &
-      attempt(best_so_far,          schur_form, 4,    few,  if_precision_lacked)]
+      attempt(best_so_far,          schur_form, 4,    few,  if_precision_lacked), &
+      attempt(multifold_sign,       schur_form, 4,    few,  if_limbs_may_help)]
 
    !> For select=, which only the subspace methods can follow.
    type(attempt), parameter, public :: selection_plan(*) = [ &
