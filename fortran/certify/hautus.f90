@@ -9,15 +9,16 @@ module hautus
    use tuning, only: workspace
    implicit none
    private
-   public :: find_unreached, loses_rank_by_rows, weakest_direction, null_direction
+   public :: find_unreached, is_unreached_in_pencil, loses_rank_by_rows, weakest_direction
+   public :: null_direction
 
 contains
 
    !> Whether a change of A by `allowed`, and of B by the same share, makes a mode near `s`
    !> uncontrollable. An eigenvalue may be far less accurate than that, so Newton's method moves `s`
    !> towards a zero of the least singular value.
-   subroutine find_unreached(a, b, allowed, s, found)
-      real(dp), intent(in), contiguous :: a(:, :), b(:, :)
+   subroutine find_unreached(a, e, b, allowed, s, found)
+      real(dp), intent(in), contiguous :: a(:, :), e(:, :), b(:, :)
       real(dp), intent(in) :: allowed
       complex(dp), intent(inout) :: s
       logical, intent(out) :: found
@@ -32,15 +33,36 @@ contains
       pair(:, n + 1:) = (b/max(frobenius(b), tiny(b)))*max(frobenius(a), allowed)
       before = huge(before)
       do step = 1, most_steps
-         pair(:, :n) = a - s*identity(n)
+         pair(:, :n) = a - s*e
          call least_singular(pair, gap, w, v)
          found = gap <= allowed
-         slope = dot_product(w, v(:n))
+         slope = dot_product(w, matmul(e, v(:n)))
          if (found .or. gap >= before .or. abs(slope) < epsilon(b)) return
          before = gap
          s = s + gap/slope
       end do
    end subroutine find_unreached
+
+   !> The same for a change of the pencil's own entries by that `share`. E^-1 A can be so far from
+   !> normal that its rounding hides a mode which A and E show clearly. Such a change is small
+   !> however the rows and columns are scaled, so each is brought to the size one.
+   logical function is_unreached_in_pencil(p, share, mode) result(is)
+      type(riccati_problem), intent(in) :: p
+      real(dp), intent(in) :: share
+      complex(dp), intent(in) :: mode
+      real(dp), allocatable :: sizes(:, :), factors(:, :), b(:, :)
+      real(dp) :: rows(p%n)
+      complex(dp) :: s
+
+      s = mode
+      sizes = abs(p%a) + abs(s*p%e)
+      factors = spread(1/max(maxval(sizes, 1), sqrt(tiny(share))), 1, p%n)
+      b = p%b/spread(max(maxval(abs(p%b), 1), tiny(share)), 1, p%n)
+      rows = max(maxval(sizes*factors, 2), maxval(abs(b), 2), sqrt(tiny(share)))
+      factors = factors/spread(rows, 2, p%n)
+      call find_unreached(p%a*factors, p%e*factors, b/spread(rows, 2, size(b, 2)), &
+                          share*frobenius(sizes*factors), s, is)
+   end function is_unreached_in_pencil
 
    !> The test with each row on its own scale, for a graded A. A mode that is far slower than A may
    !> really be zero.

@@ -2,7 +2,7 @@
 module staircase
    use dense_dp, only: add_to_diagonal, all_finite, frobenius, identity, times, transposed
    use factorizations, only: hessenberg_to_schur, reduce_to_hessenberg, reorder_schur
-   use hautus, only: find_unreached
+   use hautus, only: find_unreached, is_unreached_in_pencil
    use interrupts, only: stop_requested
    use kinds, only: dp
    use lapack, only: dgeqp3, dormqr, dtrsen
@@ -95,14 +95,14 @@ contains
          end if
          if (size(rest%values) == 0 .and. present(thorough)) then
             if (thorough) modes = [modes, first_unreached(cmplx(re(:leading), im(:leading), dp), &
-                                                          roundings*noise, safety*noise) + origin]
+                                                          roundings, safety*noise) + origin]
          end if
          if (size(rest%values) == 0) cycle
          associate (uncertainty => safety*noise/max(rcond, farthest))
             if (is_scattered(margin(rest%values), uncertainty)) call put_on_boundary(rest%values)
             ! Far from a normal A, a stair can be tiny although every mode is well in reach.
             if (.not. is_proved) then
-               is_proved = size(first_unreached(rest%values, roundings*n*noise, uncertainty)) > 0
+               is_proved = size(first_unreached(rest%values, roundings*n, uncertainty)) > 0
             end if
             if (is_proved) modes = [modes, pack(rest%values, margin(rest%values) <= uncertainty) &
                                     + origin]
@@ -151,7 +151,7 @@ contains
       end subroutine run_staircase
 
       !> The first of the candidates that has to move and that Hautus's test confirms, with its
-      !> conjugate, or none.
+      !> conjugate, or none. The data may change by `allowed` times their noise.
       function first_unreached(candidates, allowed, uncertainty) result(pair)
          complex(dp), intent(in) :: candidates(:)
          real(dp), intent(in) :: allowed, uncertainty
@@ -164,7 +164,10 @@ contains
          do k = 1, size(candidates)
             mode = candidates(k)
             if (mode%im < 0 .or. margin(mode) > uncertainty .or. stop_requested()) cycle
-            call find_unreached(a, b, allowed, mode, is_unreached)
+            call find_unreached(a, identity(n), b, allowed*noise, mode, is_unreached)
+            if (is_unreached .and. allocated(p%e)) then
+               is_unreached = is_unreached_in_pencil(p, allowed*roundings_allowed*eps, mode + origin)
+            end if
             if (.not. is_unreached .or. margin(mode) > uncertainty) cycle
             pair = pack([mode, conjg(mode)], [.true., mode%im /= 0])
             return
