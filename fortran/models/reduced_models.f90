@@ -33,9 +33,10 @@ contains
 
       ! This makes up for what the way back to discrete time does to the Gramians.
       associate (root => merge(sqrt(2.0_dp), 1.0_dp, discrete))
-         balanced%a = widened(times("TN", projections%left, times("NN", t, projections%right)), 1)
-         balanced%b = widened(root*times("TN", projections%left, model%b(:, :, 1)), 1)
-         balanced%c = widened(times("NN", model%c(:, :, 1), projections%right)/root, 1)
+         balanced%a = widened(times("TN", projections%left, times("NN", t, projections%right)), &
+                              size(model%a, 3))
+         balanced%b = multifold_product("TN", widened(root*projections%left, 1), model%b)
+         balanced%c = multifold_product("NN", model%c, widened(projections%right/root, 1))
          balanced%d = model%d
          balanced%gain = model%gain
          balanced%time = model%time
@@ -91,7 +92,7 @@ contains
    end function rounding_near_one
 
    !> The kept modes, and then at most `order` states of the stable part, which is used up. A
-   !> realization has two limbs, and any other model one.
+   !> realization has two limbs, and so has a basis. Any other model has one.
    subroutine assemble(kept, stable, order, options, reduced, ok)
       type(state_space), intent(inout) :: kept, stable
       integer, intent(in) :: order
@@ -102,7 +103,7 @@ contains
 
       k = size(kept%a, 1)
       r = max(0, min(order, size(stable%a, 1)))
-      limbs = merge(2, 1, options%measure == measure_realization)
+      limbs = merge(2, 1, options%measure == measure_realization .or. options%wants_basis)
       call to_callers_terms(kept, options%discrete, ok)
       if (ok) call to_callers_terms(stable, options%discrete, ok)
       if (ok .and. options%measure == measure_residualization) call residualize(stable, r, ok)
@@ -121,6 +122,11 @@ contains
       reduced%c(:, k + 1:, :) = stable%c(:, :r, :limbs)
       reduced%d = stable%d(:, :, :limbs)
       if (options%discrete) call add_matrix(reduced%a, identity(k + r))
+      if (options%measure /= measure_realization) then
+         reduced%a(:, :, 2:) = 0
+         reduced%b(:, :options%m, 2:) = 0
+         reduced%c(:options%p, :, 2:) = 0
+      end if
       ok = all_finite(reduced%a(:, :, 1)) .and. all_finite(reduced%b(:, :, 1)) .and. &
            all_finite(reduced%c(:, :, 1)) .and. all_finite(reduced%d(:, :, 1))
    end subroutine assemble

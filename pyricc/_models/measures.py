@@ -18,6 +18,7 @@ from .._inputs.signatures import Plan
 from .._results.modes import singular_e
 from .._results.trace import Attempt, trace_of
 from .._vocabulary import Equation, Measure, ModelHeader, Status, Task
+from .connections import series, static
 from .reading import MATRICES
 from .systems import NO_NAMES, Model
 
@@ -130,17 +131,18 @@ def reduced(
         n, m, p, wants_basis = 2 * n, 2 * m, 2 * p, True
     more, left, right, rest = n * wants_basis, None, None, None
     A, B, C, D = _matrices(record[None], _LENGTH + n, k, m, p, more)
-    if what == _REALIZE:
+    if what == _REALIZE or wants_basis:
         low = _matrices(
             record[None], _LENGTH + n + A.size + B.size + C.size + D.size, k, m, p, more
         )
+    if what == _REALIZE:
         rest = np.block([[low[0], low[1][:, :m]], [low[2][:p], low[3]]])
     if wants_basis:
         B, C, left, right = B[:, :m], C[:p], B[:, m:], C[p:]
     found = _new(Model, (A, B, C, D, None, model.step, NO_NAMES, rest))
     values = hankel_values(record, plan)
     result = _new(Reduced, (found, values, kept, header[_ERROR], header[_EXCESS], left, right))
-    return _unembedded(result) if plan.embedded else result
+    return _unembedded(result, low[1][:, m:], low[2][p:]) if plan.embedded else result
 
 
 def _matrices(records: Array, at: int, n: int, m: int, p: int, more: int) -> tuple[Array, ...]:
@@ -158,13 +160,14 @@ def settings_of(offset: Offset, order: int = 0) -> Array:
     return np.array([[*offset, order]], float)
 
 
-def _unembedded(found: Reduced) -> Reduced:
+def _unembedded(found: Reduced, rest_of_left: Array, rest_of_right: Array) -> Reduced:
     """The complex model acts on the states that the embedding J of j multiplies by j. Its conjugate
-    has the others."""
+    has the others. The terms of J cancel where the caller's basis is poor, so they are twofold."""
     A, B, C, D = found.model[:4]
     k, pairs = found.kept, (len(A) - found.kept) // 2
-    first, second = np.split(found.right, 2)
-    projector = (np.eye(len(A)) - 1j * found.left @ np.vstack([-second, first])) / 2
+    first, second = np.split(np.array([found.right, rest_of_right]), 2, axis=1)
+    factors = np.hstack([-second, first]), np.array([found.left, rest_of_left])
+    projector = (np.eye(len(A)) - 1j * series(*map(static, factors)).D) / 2
     kept = np.linalg.svd(projector[:k, :k])[0][:, : k // 2]
     stable = np.linalg.svd(projector[k:, k:])[0][:, :pairs]
     # Of all bases of those states, the one in which the Gramians are diagonal.
@@ -202,7 +205,7 @@ def _job(
     fields = Fields.of(Equation.MODEL, plan, discrete, tol=PROMISED[what] / 10, **options)
     fields = fields.changed(embedded=False)
     n, m, p = fields.n, fields.m, fields.p
-    limbs = (what > Measure.HANKEL) + (what == Measure.REALIZATION)
+    limbs = (what > Measure.HANKEL) + (what == Measure.REALIZATION or wants_basis)
     width = ModelHeader.LENGTH + n + limbs * ((n + p) * (n + m) + 2 * n * n * wants_basis)
     return Job(Task.MEASURE, fields.encoded(), width, n) if n else None, fields
 

@@ -53,6 +53,11 @@ def test_a_slice_of_the_rewritings(subject):
         pytest.param(subjects.reduction, 25028921, id="a later step would shear a Jordan block"),
         pytest.param(subjects.sampling, 26010212, id="twofold samples faintly show an unseen mode"),
         pytest.param(subjects.structure, 29045334, id="an unseen rigid body in microseconds"),
+        pytest.param(subjects.reduction, 34074447, id="the terms of an embedding's j cancel"),
+        pytest.param(subjects.mixed_sensitivity, 34012862, id="a trial needs four limbs"),
+        pytest.param(subjects.mixed_sensitivity, 34076222, id="so does one in other units"),
+        pytest.param(subjects.h2_design, 24050383, id="and one at an infinite level"),
+        pytest.param(subjects.structure, 40024890, id="the inverse of E hides a mode"),
     ],
 )
 def test_rare_rewritings(subject, index):
