@@ -65,6 +65,8 @@ module tuning
    !> Below these orders, plain QR is up to twice as fast as LAPACK's early deflation, for a Schur
    !> form and for eigenvalues alone.
    integer, parameter, public :: plain_schur_below = 300, plain_eigenvalues_below = 400
+   !> From this order on, it is quicker to update a Schur form after the iteration than during it.
+   integer, parameter, public :: trail_from = 48
 
    ! Multifold products. From benchmarks/speed.py and benchmarks/campaign.py.
 

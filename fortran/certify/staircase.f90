@@ -1,7 +1,7 @@
 !> The uncontrollable modes, by the staircase form.
 module staircase
    use dense_dp, only: add_to_diagonal, all_finite, frobenius, identity, times, transposed
-   use factorizations, only: hessenberg_to_schur, reduce_to_hessenberg, reorder_schur
+   use factorizations, only: reorder_schur
    use hautus, only: find_unreached, is_unreached_in_pencil
    use interrupts, only: stop_requested
    use kinds, only: dp
@@ -11,6 +11,7 @@ module staircase
    use multifold_inverse, only: invert_multifold
    use problems, only: riccati_problem
    use products, only: multifold_product
+   use qr_algorithm, only: reduce_by_qr
    use rescaling, only: rescale
    use schur_forms, only: decompose, eigenvalue_condition, schur_form, stability_margin
    use tuning, only: workspace
@@ -67,8 +68,7 @@ contains
       if (.not. (all(has_path) .or. present(undamped))) call set_disturbances_aside()
       t = transpose(a)
       allocate (u(n, n), work(workspace(n) + n*n), iwork(n*n/2 + 1))
-      call reduce_to_hessenberg(t, 1, n, u)
-      call hessenberg_to_schur(t, 1, n, values, ok, u)
+      call reduce_by_qr(t, 1, n, .false., values, ok, u)
       if (.not. ok) return
       cluster = clusters(merge(values, conjg(values), aimag(values) > 0), &
                          radius*frobenius(a)/sqrt(real(n, dp)))

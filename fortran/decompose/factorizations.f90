@@ -1,19 +1,14 @@
 !> Small conveniences over LAPACK's orthogonal and symmetric factorizations.
 module factorizations
    use dense_dp, only: all_finite, transposed
-   use eispack_hessenberg, only: orthes, ortran
-   use eispack_hqr3, only: diagonal_eigenvalues, triangularize
    use kinds, only: dp
-   use lapack, only: dgehrd, dgeqrf, dgetrf, dgetrs, dhseqr, dlanv2, dorghr, dpotrf, dsyev, &
-                     dtrsen, zgeqrf
-   use tuning, only: plain_eigenvalues_below, plain_schur_below, unblocked_up_to, workspace
-   use vocabulary, only: qr_failed, success
+   use lapack, only: dgeqrf, dgetrf, dgetrs, dpotrf, dsyev, dtrsen, zgeqrf
+   use tuning, only: workspace
    implicit none
    private
    public :: has_dominant_diagonal
    public :: triangular_factor, complex_triangular_factor, semidefinite_factor
-   public :: solve_from_the_right, take_cholesky_factor, turn
-   public :: reduce_to_hessenberg, hessenberg_to_schur, reorder_schur
+   public :: solve_from_the_right, take_cholesky_factor, turn, reorder_schur
 
 contains
 
@@ -120,67 +115,6 @@ contains
       end do
    end function has_dominant_diagonal
 
-   !> A = U'AU, upper Hessenberg, for an A that is triangular outside rows low..high.
-   subroutine reduce_to_hessenberg(a, low, high, u)
-      real(dp), intent(inout), contiguous :: a(:, :)
-      integer, intent(in) :: low, high
-      real(dp), intent(out), contiguous, optional :: u(:, :)
-      real(dp), allocatable :: work(:)
-      real(dp) :: tau(size(a, 1))
-      integer :: n, j, info
-
-      n = size(a, 1)
-      if (n <= unblocked_up_to) then
-         call orthes(a, low, high, tau)
-         if (present(u)) call ortran(a, low, high, tau, u)
-      else
-         allocate (work(workspace(n)))
-         call dgehrd(n, low, high, a, n, tau, work, size(work), info)
-         if (present(u)) u = a
-         if (present(u)) call dorghr(n, low, high, u, n, tau, work, size(work), info)
-      end if
-      do j = 1, n - 2
-         a(j + 2:, j) = 0
-      end do
-   end subroutine reduce_to_hessenberg
-
-   !> The eigenvalues of that Hessenberg matrix. With U, which accumulates the similarity, H becomes
-   !> its real Schur form, with blocks in LAPACK's standard form. One that `is_plain` may come from
-   !> the quicker QR of eispack/, which serves Newton's method less well on a strongly graded loop.
-   subroutine hessenberg_to_schur(h, low, high, values, ok, u, is_plain)
-      real(dp), intent(inout), contiguous :: h(:, :)
-      integer, intent(in) :: low, high
-      complex(dp), intent(out) :: values(:)
-      logical, intent(out) :: ok
-      real(dp), intent(inout), contiguous, optional :: u(:, :)
-      logical, intent(in), optional :: is_plain
-      ! After so many steps for one block, LAPACK takes over.
-      integer, parameter :: most_steps = 19
-      real(dp) :: no_u(0, size(h, 1)), re(size(h, 1)), im(size(h, 1))
-      real(dp), allocatable :: work(:)
-      integer :: n, status, info
-
-      n = size(h, 1)
-      status = qr_failed
-      if (present(u) .and. present(is_plain) .and. high - low < plain_schur_below) then
-         if (is_plain) call triangularize(h, u, .true., most_steps, status)
-         if (status == success) call standardize_blocks(h, u, values)
-      else if (.not. present(u) .and. high - low < plain_eigenvalues_below) then
-         call triangularize(h, no_u, .false., most_steps, status)
-         if (status == success) values = diagonal_eigenvalues(h)
-      end if
-      ok = status == success
-      if (status /= qr_failed) return
-      allocate (work(workspace(n)))
-      if (present(u)) then
-         call dhseqr("S", "V", n, low, high, h, n, re, im, u, n, work, size(work), info)
-      else
-         call dhseqr("E", "N", n, low, high, h, n, re, im, no_u, n, work, size(work), info)
-      end if
-      ok = info == 0
-      values = cmplx(re, im, dp)
-   end subroutine hessenberg_to_schur
-
    !> Moves the `chosen` eigenvalues of the real Schur form T into its `leading` rows, and U
    !> accumulates the similarity. Not `ok` if two of them are too close to be exchanged.
    subroutine reorder_schur(t, u, chosen, leading, ok, values)
@@ -198,25 +132,6 @@ contains
       ok = info == 0
       if (present(values)) values = cmplx(re, im, dp)
    end subroutine reorder_schur
-
-   !> Turns each 2x2 block of T until it is triangular, or has equal entries on its diagonal.
-   subroutine standardize_blocks(t, u, values)
-      real(dp), intent(inout), contiguous :: t(:, :), u(:, :)
-      complex(dp), intent(out) :: values(:)
-      real(dp) :: re(2), im(2), cosine, sine
-      integer :: k
-
-      values = [(t(k, k), k=1, size(t, 1))]
-      do k = 1, size(t, 1) - 1
-         if (t(k + 1, k) == 0) cycle
-         call dlanv2(t(k, k), t(k, k + 1), t(k + 1, k), t(k + 1, k + 1), re(1), im(1), re(2), &
-                     im(2), cosine, sine)
-         values(k:k + 1) = cmplx(re, im, dp)
-         call turn(t(k, k + 2:), t(k + 1, k + 2:), cosine, sine)
-         call turn(t(:k - 1, k), t(:k - 1, k + 1), cosine, sine)
-         call turn(u(:, k), u(:, k + 1), cosine, sine)
-      end do
-   end subroutine standardize_blocks
 
    !> A plane rotation.
    elemental subroutine turn(first, second, cosine, sine)

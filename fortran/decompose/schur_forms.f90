@@ -4,14 +4,14 @@ module schur_forms
    use complex_schur, only: decompose_embedded
    use dense_dp, only: all_finite, frobenius, identity, symmetrize, times, transposed
    use eispack_balance, only: balanc
-   use factorizations, only: hessenberg_to_schur, reduce_to_hessenberg
    use inverse_dp, only: invert
    use kinds, only: dp
    use lapack, only: dgebak, dgebal, dgges, dsyevd, dtrevc
+   use qr_algorithm, only: finish_schur_form, reduce_by_qr, unfinished_form
    use tuning, only: unblocked_up_to, workspace
    implicit none
    private
-   public :: decompose, typical_condition, block_start, stability_margin
+   public :: decompose, add_vectors, typical_condition, block_start, stability_margin
    public :: of_transpose, modulus, triangular_eigenvectors, eigenvalue_condition
 
    !> How many times larger than their estimates the errors are that a verdict must survive.
@@ -35,6 +35,9 @@ module schur_forms
       real(dp), allocatable :: s(:, :), t(:, :), left(:, :), right(:, :)
       !> All diagonal blocks are 2x2, and each is the embedding of a complex number.
       logical :: embedded = .false.
+      !> For `add_vectors`: the rest of the reduction, and the balancing before it.
+      type(unfinished_form), allocatable :: rest
+      real(dp), allocatable :: scales(:)
    end type schur_form
 
 contains
@@ -42,7 +45,7 @@ contains
    !> The Schur form of (A, E), or of A alone. Without `vectors`, only its spectrum. QZ costs
    !> several Schur forms, so E is eliminated if its condition number is `tolerated`, by default
    !> harmless. A real matrix that `is_balanced` is only permuted, so that its vectors are
-   !> orthogonal. That one, and one that `is_plain`, may get the quicker QR of factorizations.f90.
+   !> orthogonal. That one, and one that `is_plain`, may get the quicker QR of qr_algorithm.f90.
    subroutine decompose(a, e, vectors, form, ok, embedded, tolerated, is_balanced, is_plain)
       real(dp), intent(in), contiguous :: a(:, :)
       real(dp), intent(in), contiguous, optional :: e(:, :)
@@ -88,6 +91,20 @@ contains
       form%noise = form%noise + epsilon(limit)*frobenius(e_inverse)*frobenius(a)/size(a, 1)
       if (vectors) form%left = times("TN", e_inverse, form%left)
    end subroutine decompose
+
+   !> Finishes the form of E^-1 A of which only the spectrum was asked for, if its reduction can go
+   !> on. That of a pencil, or by LAPACK, cannot.
+   subroutine add_vectors(form, ok)
+      type(schur_form), intent(inout) :: form
+      logical, intent(out) :: ok
+
+      ok = allocated(form%rest)
+      if (.not. ok) return
+      allocate (form%right, mold=form%s)
+      call finish_schur_form(form%rest, form%s, form%right, form%values)
+      call undo_balancing("B", form%rest%low, form%rest%high, form%scales, form)
+      deallocate (form%rest)
+   end subroutine add_vectors
 
    !> From a form of A' without T, that of A. Its eigenvalues come in the reverse order.
    type(schur_form) function of_transpose(form) result(flipped)
@@ -193,18 +210,28 @@ contains
       if (is_done) call decompose_by_structure(low, high, vectors, is_plain, form, is_done, ok)
       if (.not. is_done) then
          if (vectors) allocate (form%right(n, n))
-         call reduce_to_hessenberg(form%s, low, high, form%right)
-         call hessenberg_to_schur(form%s, low, high, form%values, ok, form%right, is_plain)
+         call reduce_by_qr(form%s, low, high, is_plain, form%values, ok, form%right, form%rest)
       end if
-      if (.not. vectors) return
-      form%left = form%right
-      if (job == "B" .or. high - low < n - 1) then
-         call dgebak(job, "R", n, low, high, scales, n, form%right, n, info)
-         call dgebak(job, "L", n, low, high, scales, n, form%left, n, info)
-      end if
+      if (allocated(form%rest)) form%scales = scales
+      if (vectors) call undo_balancing(job, low, high, scales, form)
    end subroutine decompose_matrix
 
-   !> The same for an S that is triangular outside rows low..high, and within them symmetric, or
+   !> Takes the orthogonal `form%right` of the balanced matrix to the vectors of the given one.
+   subroutine undo_balancing(job, low, high, scales, form)
+      character(1), intent(in) :: job
+      integer, intent(in) :: low, high
+      real(dp), intent(in), contiguous :: scales(:)
+      type(schur_form), intent(inout) :: form
+      integer :: n, info
+
+      n = size(scales)
+      form%left = form%right
+      if (job == "P" .and. high - low == n - 1) return
+      call dgebak(job, "R", n, low, high, scales, n, form%right, n, info)
+      call dgebak(job, "L", n, low, high, scales, n, form%left, n, info)
+   end subroutine undo_balancing
+
+   !> `decompose_matrix` for an S that is triangular outside rows low..high, and within them symmetric, or
    !> made of groups of states that are not coupled. Any other is left as it is.
    subroutine decompose_by_structure(low, high, vectors, is_plain, form, is_done, ok)
       integer, intent(in) :: low, high
@@ -235,9 +262,7 @@ contains
          if (is_symmetric(part)) then
             call diagonalize_symmetric(part, form%values(first:last), ok, u)
          else
-            call reduce_to_hessenberg(part, 1, size(states), u)
-            call hessenberg_to_schur(part, 1, size(states), form%values(first:last), ok, u, &
-                                     is_plain)
+            call reduce_by_qr(part, 1, size(states), is_plain, form%values(first:last), ok, u)
          end if
          if (.not. ok) return
          form%s(first:last, first:last) = part

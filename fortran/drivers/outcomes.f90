@@ -3,7 +3,7 @@ module outcomes
    use attempts, only: attempt_record
    use bartels_stewart, only: schur_operator
    use certificate, only: has_final_poles
-   use dense_dp, only: all_finite, frobenius
+   use dense_dp, only: all_finite, frobenius, times
    use equations, only: rounding
    use kinds, only: dp
    use multifold, only: widened
@@ -12,7 +12,7 @@ module outcomes
    use problems, only: riccati_problem
    use products, only: finest_level
    use rescaling, only: diagonal_scaling, unscale_gain, unscale_solution, unscaled_poles
-   use residuals, only: evaluate, feedback, multifold_loop
+   use residuals, only: evaluate, feedback
    use riccati_equations, only: riccati_equation
    use schur_forms, only: harmless_condition, of_transpose, schur_form, typical_condition
    use start_reports, only: start_report
@@ -108,11 +108,10 @@ contains
          type(schur_form) :: form
          logical :: is_doubtful(p%n), ok
 
-         if (allocated(p%e)) then
-            if (typical_condition(p%e, p%e_inverse) > harmless_condition) return
-         end if
+         ok = has_final_poles(eq)
+         if (ok .and. allocated(p%e)) ok = typical_condition(p%e, p%e_inverse) <= harmless_condition
          is_doubtful = .true.
-         if (has_final_poles(eq)) then
+         if (ok) then
             is_doubtful = doubtful_poles(transposed%values, transposed%noise, loss, p%discrete, &
                                          transposed%s)
          end if
@@ -120,13 +119,11 @@ contains
          if (allocated(poles)) return
          answer%loss = max(loss, harmful)
          ! Such forms are those of another matrix than the loop.
-         if (allocated(p%e) .or. size(eq%f%loop, 3) > 1) return
+         if (allocated(transposed%t) .or. size(eq%f%loop, 3) > 1) return
          if (.not. allocated(transposed%left)) return
          form = of_transpose(transposed)
-         associate (kt => eq%f%kt(:, :, 1))
-            call look_again(p, x, kt, multifold_loop(p, widened(x, 2), widened(kt, 2)), &
-                            is_doubtful(p%n:1:-1), form, ok)
-         end associate
+         if (allocated(p%e)) form%left = times("TN", p%e, form%left)
+         call look_again(p, x, eq%f%kt(:, :, 1), is_doubtful(p%n:1:-1), form, ok)
          if (ok) poles = form%values
       end subroutine take_from
    end subroutine publish_refined

@@ -16,7 +16,7 @@ module pole_finding
    use requests, only: request
    use rescaling, only: diagonal_scaling, rescale, scale_solution, unscaled_poles
    use residuals, only: loop_change, multifold_loop
-   use schur_forms, only: decompose, modulus, schur_form
+   use schur_forms, only: add_vectors, decompose, modulus, schur_form
    implicit none
    private
    public :: find_poles, look_again
@@ -33,12 +33,14 @@ contains
       complex(dp), intent(out) :: values(:)
       type(riccati_problem) :: p
       type(diagonal_scaling) :: scaling
+      type(schur_form) :: form
       logical :: ok, is_scaled
 
       values = complex_nan
       is_scaled = .false.
       ok = .false.
       if (loss <= harmless_loss) call take_from_rounded_loop()
+      if (.not. ok) call go_on_with_its_form()
       if (ok) return
       call scale_once()
       call take_from_exact_loop(p, x, kt, options%embedded, scaling%time, values, ok)
@@ -54,7 +56,6 @@ contains
          ! A matrix of a size between this and its inverse needs no more than its own balancing.
          real(dp), parameter :: moderate = 1e50_dp
          real(dp), allocatable :: loop(:, :)
-         type(schur_form) :: form
 
          if (options%has_e) call scale_once()
          if (.not. is_scaled) call unpack_problem(packed, options, p)
@@ -69,6 +70,26 @@ contains
          values = form%values
          if (is_scaled) values = unscaled_poles(values, scaling%time)
       end subroutine take_from_rounded_loop
+
+      !> With its vectors, that form serves for a second look.
+      subroutine go_on_with_its_form()
+         integer :: none(options%n)
+
+         call add_vectors(form, ok)
+         if (.not. ok) return
+         if (.not. is_scaled) then
+            call scale_once()
+            none = 0
+            call rescale(form%right, -scaling%column, none)
+            call rescale(form%left, scaling%column, none)
+            form%s = scale(form%s, scaling%time)
+            form%values = unscaled_poles(form%values, -scaling%time)
+            form%noise = scale(form%noise, scaling%time)
+         end if
+         call look_again(p, x, kt, doubtful_poles(form%values, form%noise, loss, p%discrete, &
+                                                  form%s), form, ok)
+         if (ok) values = unscaled_poles(form%values, scaling%time)
+      end subroutine go_on_with_its_form
 
       subroutine scale_once()
          if (is_scaled) return
@@ -88,26 +109,51 @@ contains
       integer, intent(in) :: time
       complex(dp), intent(inout) :: values(:)
       logical, intent(out) :: ok
-      real(dp), allocatable :: loop(:, :, :), e_inverse(:, :, :)
+      real(dp), allocatable :: loop(:, :, :)
       type(schur_form) :: form
 
-      loop = multifold_loop(p, widened(x, 2), widened(kt, 2))
-      if (allocated(p%e)) then
-         e_inverse = widened(p%e, 2)
-         call invert_multifold(e_inverse, ok)
-         if (.not. ok) return
-         loop = multifold_product("NN", e_inverse, loop)
-      end if
-      call decompose(loop(:, :, 1), vectors=.true., form=form, ok=ok, embedded=embedded, &
-                     is_balanced=.true.)
+      call form_exact_loop(p, x, kt, loop, ok)
+      if (ok) call decompose(loop(:, :, 1), vectors=.true., form=form, ok=ok, embedded=embedded, &
+                             is_balanced=.true.)
       if (.not. ok) return
-      call look_again(p, x, kt, loop, spread(.true., 1, p%n), form, ok)
+      call correct_poles(p, x, kt, loop, spread(.true., 1, p%n), form, ok)
       if (ok .or. values(1) /= values(1)) values = unscaled_poles(form%values, time)
    end subroutine take_from_exact_loop
 
-   !> Corrects the doubtful eigenvalues of the form to those of the twofold `loop`, E^-1 (A - BK).
-   !> They are `ok` if they are accurate, and the last bits of X and K' move none of them by much.
-   subroutine look_again(p, x, kt, loop, is_doubtful, form, ok)
+   !> E^-1 (A - BK) in two limbs.
+   subroutine form_exact_loop(p, x, kt, loop, ok)
+      type(riccati_problem), intent(in) :: p
+      real(dp), intent(in), contiguous :: x(:, :), kt(:, :)
+      real(dp), allocatable, intent(out) :: loop(:, :, :)
+      logical, intent(out) :: ok
+      real(dp), allocatable :: e_inverse(:, :, :)
+
+      loop = multifold_loop(p, widened(x, 2), widened(kt, 2))
+      ok = .true.
+      if (.not. allocated(p%e)) return
+      e_inverse = widened(p%e, 2)
+      call invert_multifold(e_inverse, ok)
+      if (ok) loop = multifold_product("NN", e_inverse, loop)
+   end subroutine form_exact_loop
+
+   !> `correct_poles`, for the form of any matrix that is near to that loop.
+   subroutine look_again(p, x, kt, is_doubtful, form, ok)
+      type(riccati_problem), intent(in) :: p
+      real(dp), intent(in), contiguous :: x(:, :), kt(:, :)
+      logical, intent(in) :: is_doubtful(:)
+      type(schur_form), intent(inout) :: form
+      logical, intent(out) :: ok
+      real(dp), allocatable :: loop(:, :, :)
+
+      ok = .not. any(is_doubtful)
+      if (ok) return
+      call form_exact_loop(p, x, kt, loop, ok)
+      if (ok) call correct_poles(p, x, kt, loop, is_doubtful, form, ok)
+   end subroutine look_again
+
+   !> Corrects the doubtful eigenvalues of the form to those of the exact `loop`. They are `ok` if
+   !> they are accurate, and the last bits of X and K' move none of them by much.
+   subroutine correct_poles(p, x, kt, loop, is_doubtful, form, ok)
       type(riccati_problem), intent(in) :: p
       real(dp), intent(in), contiguous :: x(:, :), kt(:, :), loop(:, :, :)
       logical, intent(in) :: is_doubtful(:)
@@ -139,7 +185,7 @@ contains
             found%errors = found%errors + epsilon(x)/2*sum(into*times("NN", abs(rounded), seen), 1)
          end associate
       end subroutine add_last_bits
-   end subroutine look_again
+   end subroutine correct_poles
 
    !> The wanted half of the eigenvalues of the scaled problem's pencil. `values` stay as they are
    !> if those cannot be told from the others.

@@ -64,9 +64,9 @@ contains
       q = identity(upper + lower)
       shifts = given(:2, :2)
       if (upper == 1) shifts = reshape([given(1, 1), 0.0_dp, 0.0_dp, given(1, 1)], [2, 2])
-      call qrstep(pair, q, 1, upper + lower, [1.0_dp, 1.0_dp, 1.0_dp], .true.)
+      call qrstep(pair, q, 1, upper + lower, [1.0_dp, 1.0_dp, 1.0_dp])
       do step = 1, max_steps
-         call qrstep(pair, q, 1, upper + lower, shifted_column(pair(:3, :2), shifts), .true.)
+         call qrstep(pair, q, 1, upper + lower, shifted_column(pair(:3, :2), shifts))
          done = abs(pair(lower + 1, lower)) <= epsilon(pair)
          if (done) exit
       end do

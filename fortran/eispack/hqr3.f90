@@ -2,6 +2,7 @@
 module eispack_hqr3
    use eispack_exchange, only: exchng
    use eispack_qr_step, only: block_eigenvalues, block_size, qrstep, shifted_column, split
+   use eispack_trails, only: qr_trail, take_step
    use interrupts, only: stop_requested
    use kinds, only: dp
    use tuning, only: tile
@@ -35,7 +36,7 @@ contains
       limit = 30*max(10, n)
       if (present(max_steps)) limit = merge(max_steps, limit, max_steps >= 0)
       values = 0
-      call triangularize(h, v, .true., limit, status)
+      call triangularize(h, v, limit, status)
       do j = 1, merge(n - 1, 0, status == success)
          call split(h, v, j)
       end do
@@ -54,13 +55,13 @@ contains
    end subroutine hqr3
 
    !> Double-shift QR iteration, deflating from the bottom, until no diagonal block has more than
-   !> two rows. Unless `whole`, only those blocks are right.
-   subroutine triangularize(h, v, whole, max_steps, status)
+   !> two rows. If the steps go into a `trail`, only those blocks are right.
+   subroutine triangularize(h, v, max_steps, status, trail)
       real(dp), intent(inout), contiguous :: h(:, :), v(:, :)
-      logical, intent(in) :: whole
       integer, intent(in) :: max_steps
       integer, intent(out) :: status
-      real(dp) :: shifts(2, 2), floor
+      type(qr_trail), intent(inout), optional :: trail
+      real(dp) :: shifts(2, 2), column(3), floor
       integer :: first, last, steps
 
       status = success
@@ -87,8 +88,12 @@ contains
          if (mod(steps, 10) == 0) shifts = exceptional_shifts(h, merge(first + 2, last, &
                                                                        mod(steps, 20) == 0))
          if (shifts(1, 2)*shifts(2, 1) > 0) shifts = nearer_shift_twice(shifts)
-         call qrstep(h, v, first, last, &
-                     shifted_column(h(first:first + 2, first:first + 1), shifts), whole)
+         column = shifted_column(h(first:first + 2, first:first + 1), shifts)
+         if (present(trail)) then
+            call take_step(trail, h, first, last, column)
+         else
+            call qrstep(h, v, first, last, column)
+         end if
       end do
    end subroutine triangularize
 

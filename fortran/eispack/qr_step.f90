@@ -6,7 +6,7 @@ module eispack_qr_step
    use kinds, only: dp
    implicit none
    private
-   public :: qrstep, shifted_column, split, block_eigenvalues, block_size, rotate
+   public :: qrstep, repeat_step, shifted_column, split, block_eigenvalues, block_size, rotate
 
 contains
 
@@ -28,16 +28,16 @@ contains
 
    !> One implicit double-shift step of Francis on rows first..last, at least three of them:
    !> a reflector along `column` raises a bulge, and the following ones chase it off the end.
-   !> Unless `whole`, only that diagonal block of H is updated, which is enough for its eigenvalues.
-   pure subroutine qrstep(h, v, first, last, column, whole)
+   !> If the reflectors are `kept`, as [tau, u(2), u(3)], only that diagonal block of H is updated,
+   !> which is enough for its eigenvalues.
+   pure subroutine qrstep(h, v, first, last, column, kept)
       real(dp), intent(inout), contiguous :: h(:, :), v(:, :)
       integer, intent(in) :: first, last
       real(dp), intent(in) :: column(3)
-      logical, intent(in) :: whole
+      real(dp), intent(out), optional :: kept(3, first:last - 1)
       real(dp) :: u(3), tau, image, along
-      integer :: k, third, top, j
+      integer :: k, third, j
 
-      top = merge(1, first, whole)
       u = column
       do k = first, last - 1
          ! The last reflector has two entries, and a zero for its third.
@@ -50,34 +50,49 @@ contains
             h(k + 1, k - 1) = 0
             h(third, k - 1) = 0
          end if
-         do j = k, merge(size(h, 2), last, whole)
+         do j = k, merge(last, size(h, 2), present(kept))
             along = tau*(h(k, j) + u(2)*h(k + 1, j) + u(3)*h(third, j))
             h(third, j) = h(third, j) - along*u(3)
             h(k + 1, j) = h(k + 1, j) - along*u(2)
             h(k, j) = h(k, j) - along
          end do
-         call reflect_three(h, top, min(k + 3, last))
-         call reflect_three(v, 1, size(v, 1))
+         call reflect_three(h, merge(first, 1, present(kept)), min(k + 3, last), k, third, &
+                            tau, u(2), u(3))
+         call reflect_three(v, 1, size(v, 1), k, third, tau, u(2), u(3))
+         if (present(kept)) kept(:, k) = [tau, u(2), u(3)]
       end do
-
-   contains
-
-      pure subroutine reflect_three(a, from, to)
-         real(dp), intent(inout), contiguous :: a(:, :)
-         integer, intent(in) :: from, to
-         real(dp) :: along, second
-         integer :: i
-
-         !$omp simd private(along, second)
-         do i = from, to
-            along = tau*(a(i, k) + u(2)*a(i, k + 1) + u(3)*a(i, third))
-            second = a(i, k + 1) - along*u(2)
-            a(i, third) = a(i, third) - along*u(3)
-            a(i, k + 1) = second
-            a(i, k) = a(i, k) - along
-         end do
-      end subroutine reflect_three
    end subroutine qrstep
+
+   !> Applies the `kept` reflectors of such a step to the rows from..to of A, from the right.
+   pure subroutine repeat_step(a, from, to, first, last, kept)
+      real(dp), intent(inout), contiguous :: a(:, :)
+      integer, intent(in) :: from, to, first, last
+      real(dp), intent(in) :: kept(3, first:last - 1)
+      integer :: k
+
+      if (from > to) return
+      do k = first, last - 1
+         call reflect_three(a, from, to, k, min(k + 2, last), kept(1, k), kept(2, k), kept(3, k))
+      end do
+   end subroutine repeat_step
+
+   !> One reflector, on the columns k, k + 1 and `third`.
+   pure subroutine reflect_three(a, from, to, k, third, tau, u2, u3)
+      real(dp), intent(inout), contiguous :: a(:, :)
+      integer, value :: from, to, k, third
+      real(dp), value :: tau, u2, u3
+      real(dp) :: along, second
+      integer :: i
+
+      !$omp simd private(along, second)
+      do i = from, to
+         along = tau*(a(i, k) + u2*a(i, k + 1) + u3*a(i, third))
+         second = a(i, k + 1) - along*u2
+         a(i, third) = a(i, third) - along*u3
+         a(i, k + 1) = second
+         a(i, k) = a(i, k) - along
+      end do
+   end subroutine reflect_three
 
    !> Makes the 2x2 block at row k triangular if its eigenvalues are real.
    pure subroutine split(h, v, k)

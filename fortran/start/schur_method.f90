@@ -8,13 +8,14 @@ module schur_method
    use eispack_decomp, only: decomp, solve
    use eispack_hessenberg, only: orthes, ortran
    use eispack_hqr3, only: by_modulus, by_real_part, hqr3, sort_blocks
-   use factorizations, only: hessenberg_to_schur, reduce_to_hessenberg, reorder_schur
+   use factorizations, only: reorder_schur
    use interrupts, only: stop_requested
    use inverse_dp, only: invert_if_regular
    use kinds, only: dp
    use lapack, only: dgebak, dgebal, dgecon, dgetrf, dgetrs
    use multifold, only: widened
    use products, only: add_product, finest_level
+   use qr_algorithm, only: reduce_by_qr
    use standard_forms, only: hamiltonian, standard_form
    use vocabulary, only: breakdown, exchange_failed, interrupted, qr_failed, singular_a, &
                          singular_u11, success
@@ -93,9 +94,8 @@ contains
          if (balance) call balbak(low, high, scales, u(:, :k))
       else
          if (balance) call dgebal("B", n, z, n, low, high, scales, info)
-         call reduce_to_hessenberg(z, low, high, u)
+         call reduce_by_qr(z, low, high, .false., values, ok, u)
          if (stop_requested()) return
-         call hessenberg_to_schur(z, 1, n, values, ok, u)
          status = qr_failed
          if (ok) call wanted%pick(values, chosen, status)
          if (status /= success) return
