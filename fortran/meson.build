@@ -24,6 +24,7 @@ double_kernels = files(
   'kernels/offset_sums.c',
   'kernels/exact_products.c',
   'kernels/eigenvalues.c',
+  'kernels/rotations.c',
   'kernels/step_rounding.c',
 )
 

@@ -60,6 +60,9 @@ module tuning
    !> Up to this order, Hessenberg reduction and triangular solves gain nothing by
    !> blocks.
    integer, parameter, public :: unblocked_up_to = 16
+   !> Up to these orders, plane rotations find singular values sooner than LAPACK does, and their
+   !> vectors too.
+   integer, parameter, public :: rotations_up_to(2) = [12, 16]
    !> The columns that a blocked inversion eliminates at a time.
    integer, parameter, public :: inverse_panel = 8
    !> Below these orders, plain QR is up to twice as fast as LAPACK's early deflation, for a Schur

@@ -1,11 +1,11 @@
 !> Hankel singular values and balanced reduction of a stable model, by the square-root method on the
 !> Cholesky factors of its Gramians (Tombs and Postlethwaite 1987).
 module reductions
-   use dense_dp, only: frobenius, times, transpose_into
+   use dense_dp, only: frobenius, times
    use hammarling, only: find_gramian_factor
    use kinds, only: dp
-   use lapack, only: dgejsv, dgesdd
    use patterns, only: pattern
+   use singular_values, only: decompose_singular
    use triangular_models, only: dual_of, triangular_model
    implicit none
    private
@@ -19,31 +19,22 @@ module reductions
 
 contains
 
-   !> The U of the Gramian UU'.
-   function controllability_factor(t, b) result(u)
-      real(dp), intent(in), contiguous :: t(:, :), b(:, :)
-      real(dp), allocatable :: u(:, :), used(:, :)
-
-      allocate (u, mold=t)
-      used = b
-      call find_gramian_factor(t, used, u)
-   end function controllability_factor
-
    !> That of the observability Gramian only if `both`.
    type(gramian_pair) function factors_of(form, both) result(factors)
       type(triangular_model), intent(in) :: form
       logical, intent(in) :: both
       type(triangular_model) :: dual
-      integer :: j
+      real(dp), allocatable :: used(:, :)
 
-      factors%right = controllability_factor(form%t, form%b)
+      allocate (factors%right, mold=form%t)
+      used = form%b
+      call find_gramian_factor(form%t, used, factors%right)
       if (.not. both) return
       dual = dual_of(form)
       allocate (factors%left, mold=form%t)
       call find_gramian_factor(dual%t, dual%b, factors%left)
-      do j = 1, size(form%t, 1)
-         factors%left(:, j) = factors%left(size(form%t, 1):1:-1, j)
-      end do
+      dual%t = factors%left(size(form%t, 1):1:-1, :)
+      call move_alloc(dual%t, factors%left)
    end function factors_of
 
    !> About the largest norm of (jw - T)^-1, whose inverse is the least change of T that takes a
@@ -63,7 +54,8 @@ contains
          probe%t(i, i) = -abs(probe%t(i, i))
       end do
       probe%b = pattern(n, 1, 1)
-      bound = frobenius(controllability_factor(probe%t, probe%b))**2
+      factors = factors_of(probe, .false.)
+      bound = frobenius(factors%right)**2
       if (bound <= small_enough) return
       probe%c = pattern(1, n, 2)
       probe%d = pattern(1, 1, 1)
@@ -172,32 +164,4 @@ contains
       call move_alloc(left, projections%left)
       call move_alloc(right, projections%right)
    end subroutine find_hankel_values
-
-   !> A = U diag(values) V', by Jacobi's method if the square A `is_graded`. A is used up.
-   subroutine decompose_singular(a, is_graded, vectors, values, u, v, ok)
-      real(dp), intent(inout), contiguous :: a(:, :), values(:)
-      logical, intent(in) :: is_graded, vectors
-      real(dp), allocatable, intent(out) :: u(:, :), v(:, :)
-      logical, intent(out) :: ok
-      real(dp), allocatable :: work(:), vt(:, :)
-      integer, allocatable :: iwork(:)
-      integer :: m, n, k, info
-
-      m = size(a, 1)
-      n = size(a, 2)
-      k = merge(min(m, n), 1, vectors)
-      allocate (u(m, k), v(n, k), vt(k, n), iwork(8*max(m, n)), work(4*k*k + 70*max(m, n)))
-      ok = .true.
-      if (size(a) == 0) return
-      if (is_graded) then
-         call dgejsv("F", merge("U", "N", vectors), merge("V", "N", vectors), "N", "N", "N", m, n, &
-                     a, m, values, u, m, v, n, work, size(work), iwork, info)
-         ok = info == 0 .and. work(1) == work(2)
-      else
-         call dgesdd(merge("S", "N", vectors), m, n, a, m, values, u, m, vt, k, work, size(work), &
-                     iwork, info)
-         if (vectors) call transpose_into(vt, v)
-         ok = info == 0
-      end if
-   end subroutine decompose_singular
 end module reductions
