@@ -1,10 +1,11 @@
 !> Writes the record of a measured model, which pyricc/_models/measures.py reads: a header, the
-!> Hankel singular values if they were asked for, and then a reduced A, B, C and D, limb by limb.
+!> Hankel singular values if they were asked for, which are infinite for the modes that are kept,
+!> and then a reduced A, B, C and D, limb by limb.
 module model_tasks
    use attempts, only: write_trace
    use kinds, only: dp
    use measures, only: measure_model, measurement
-   use packed_rows, only: place, put
+   use packed_rows, only: infinity, place, put
    use pole_sides, only: offset
    use requests, only: request
    use schema, only: header => model_header_length, model_header, put_header
@@ -52,7 +53,8 @@ contains
          norm = scale(found%values(1), found%gain)
       else if (found%status == success) then
          kept = options%n - size(found%values)
-         record(header + 1:header + options%n - kept) = scale(found%values, found%gain)
+         record(header + 1:header + kept) = infinity
+         record(header + kept + 1:header + options%n) = scale(found%values, found%gain)
          norm = scale(max(0.0_dp, maxval(found%values)), found%gain)
       end if
       if (found%status == success .and. options%measure > measure_hankel) then

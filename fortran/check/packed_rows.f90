@@ -10,6 +10,7 @@ module packed_rows
 
    integer, parameter, public :: place = int64
    real(dp), parameter, public :: nan = transfer(int(z"7FF8000000000000", int64), 1.0_dp)
+   real(dp), parameter, public :: infinity = transfer(int(z"7FF0000000000000", int64), 1.0_dp)
    complex(dp), parameter, public :: complex_nan = transfer([nan, nan], (0.0_dp, 0.0_dp))
 
 contains

@@ -427,28 +427,25 @@ contains
       ! scaled model, which is about one, the least and the most of the largest value that the error
       ! is judged by.
       real(dp), parameter :: sharp = 1e-4_dp, slow = 1e-2_dp, least = 1e-4_dp, most = 1e2_dp
-      complex(dp), allocatable :: points(:)
+      complex(dp) :: points(4)
       real(dp) :: sizes(4), errors(4), bounds(4), largest, rounded, growth, damping
-      integer :: limbs, order, k
+      integer :: limbs, order, count, k
       logical :: ok
 
       limbs = size(stable%a, 3)
       order = solver%order - size(kept%a, 1)
       associate (poles => form%poles%values)
-         points = [complex(dp) :: clear_of_kept(0.7_dp)]
-         if (size(poles) > 0) then
-            points = [points, cmplx(clear_of_kept(min(minval(abs(poles)), slow)), 0, dp)]
-         end if
+         count = 0
+         call add_point(clear_of_kept(0.7_dp))
+         if (size(poles) > 0) call add_point(clear_of_kept(min(minval(abs(poles)), slow)))
          ! Projecting a sensitive form rounds away what its correction has gained.
          damping = merge(1.0_dp, sharp, solver%sensitivity > solver%options%tol)
          k = findloc(abs(poles%im) == found%frequency .and. abs(poles%re) < damping*abs(poles%im), &
                      .true., 1)
-         if (k > 0) points = [points, cmplx(-poles(k)%re/16, poles(k)%im, dp)]
+         if (k > 0) call add_point(cmplx(-poles(k)%re/16, poles(k)%im, dp))
       end associate
       growth = maxval([(kept%a(k, k, 1), k=1, size(kept%a, 1))])
-      if (clearly_growing < growth .and. growth < slow) then
-         points = [points, cmplx(clear_of_kept(2*growth), 0, dp)]
-      end if
+      if (clearly_growing < growth .and. growth < slow) call add_point(clear_of_kept(2*growth))
       bounds = 0
       if (solver%options%measure /= measure_realization) then
          stable = balanced_model(stable, form%t, found%projections, found%values, &
@@ -456,7 +453,7 @@ contains
          bounds = 2*sum(found%values(max(0, order) + 1:size(stable%a, 1)))
       end if
       if (solver%options%measure == measure_residualization .and. size(kept%a) == 0 .and. &
-          size(points) > 1) then
+          count > 1) then
          ! The DC gain is to have no error at all.
          points(2) = 0
          bounds(2) = 0
@@ -469,22 +466,29 @@ contains
       call assemble(kept, stable, order, solver%options, found%reduced, ok)
       if (.not. ok) found%status = overflow
       if (.not. ok) return
-      k = size(points)
+      k = count
       call response_errors(solver%packed, solver%options, limbs, found%reduced, &
-                           unscaled_poles(points, -stable%time), sizes(:k), errors(:k))
+                           unscaled_poles(points(:k), -stable%time), sizes(:k), errors(:k))
       found%excess = max(rounded/max(maxval(found%values), tiny(most)), &
                          maxval((errors(:k) - scale(bounds(:k), stable%gain)) &
                                 /max(sizes(:k) + scale(largest, stable%gain), tiny(most))))
 
    contains
 
+      subroutine add_point(point)
+         complex(dp), intent(in) :: point
+
+         count = count + 1
+         points(count) = point
+      end subroutine add_point
+
       !> A point from there on that is not next to a real pole of the kept part.
-      real(dp) function clear_of_kept(start) result(point)
+      complex(dp) function clear_of_kept(start) result(point)
          real(dp), intent(in) :: start
          integer :: i
 
          point = start
-         do while (any([(abs(kept%a(i, i, 1) - point) < point/10, i=1, size(kept%a, 1))]))
+         do while (any([(abs(kept%a(i, i, 1) - point%re) < point%re/10, i=1, size(kept%a, 1))]))
             point = 1.3_dp*point
          end do
       end function clear_of_kept

@@ -37,6 +37,7 @@ contains
       real(dp), intent(in) :: a(:, :), ort(:)
       integer, intent(in) :: low, high
       real(dp), intent(out) :: v(:, :)
+      real(dp) :: u(high)
       integer :: j
 
       v = 0
@@ -45,7 +46,9 @@ contains
       end do
       do j = high - 2, low, -1
          if (stop_requested()) return
-         call reflect_rows([1.0_dp, a(j + 2:high, j)], ort(j + 1), v(j + 1:high, j + 1:high))
+         u(j + 1) = 1
+         u(j + 2:) = a(j + 2:high, j)
+         call reflect_rows(u(j + 1:), ort(j + 1), v(j + 1:high, j + 1:high))
       end do
    end subroutine ortran
 end module eispack_hessenberg

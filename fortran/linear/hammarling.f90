@@ -70,7 +70,7 @@ contains
       real(dp), intent(in), contiguous :: s(:, :)
       real(dp), intent(inout), contiguous :: b(:, :)
       real(dp), intent(out), contiguous :: u(:, :)
-      real(dp) :: alpha(2, 2), beta(size(b, 2), 2)
+      real(dp) :: alpha(2, 2), z(2*size(b, 2), 2)
       integer :: tops(size(s, 1)), first, last, i, j
       logical :: is_reached
 
@@ -85,13 +85,13 @@ contains
       do while (last > 0)
          first = block_start(s, last)
          call solve_corner(s(first:last, first:last), b(first:last, :), u(first:last, first:last), &
-                           alpha, beta, is_reached)
+                           alpha, z, is_reached)
          if (is_reached .and. first > 1) then
             do j = first, last
                u(:first - 1, j) = -s(:first - 1, first)*u(first, j)
                if (j > first) u(:first - 1, j) = u(:first - 1, j) - s(:first - 1, j)*u(j, j)
                do i = 1, size(b, 2)
-                  u(:first - 1, j) = u(:first - 1, j) - b(:first - 1, i)*beta(i, j - first + 1)
+                  u(:first - 1, j) = u(:first - 1, j) - b(:first - 1, i)*z(i, j - first + 1)
                end do
             end do
             if (first == last) call substitute_one(s, tops(:first - 1), alpha(1, 1), u(:, last))
@@ -100,7 +100,7 @@ contains
             end if
             do j = first, last
                do i = 1, size(b, 2)
-                  b(:first - 1, i) = b(:first - 1, i) - u(:first - 1, j)*beta(i, j - first + 1)
+                  b(:first - 1, i) = b(:first - 1, i) - u(:first - 1, j)*z(i, j - first + 1)
                end do
             end do
          end if
@@ -109,29 +109,30 @@ contains
    end subroutine find_gramian_factor
 
    !> U22, alpha and beta' for one diagonal block, unless B2 is zero. Nothing is divided by U22,
-   !> which may be all but singular.
-   pure subroutine solve_corner(s, b, u, alpha, beta, is_reached)
+   !> which may be all but singular. beta' is left in the upper half of Z.
+   pure subroutine solve_corner(s, b, u, alpha, z, is_reached)
       real(dp), intent(in) :: s(:, :), b(:, :)
       real(dp), intent(inout) :: u(:, :)
-      real(dp), intent(out) :: alpha(2, 2), beta(:, :)
+      real(dp), intent(out) :: alpha(2, 2), z(2*size(b, 2), 2)
       logical, intent(out) :: is_reached
-      real(dp) :: z(2*size(b, 2), 2), largest, root, speed, overlap
-      integer :: pass
+      real(dp) :: largest, root, speed, overlap
+      integer :: m, pass
 
       largest = maxval(abs(b))
       is_reached = largest > tiny(largest)/epsilon(largest)
       if (.not. is_reached) return
+      m = size(b, 2)
       if (size(s, 1) == 1) then
          root = sqrt(-2*s(1, 1))
-         beta(:, 1) = b(1, :)*(1/largest)
-         u(1, 1) = sqrt(sum(beta(:, 1)**2))
-         beta(:, 1) = beta(:, 1)*(root/u(1, 1))
+         z(:m, 1) = b(1, :)*(1/largest)
+         u(1, 1) = sqrt(sum(z(:m, 1)**2))
+         z(:m, 1) = z(:m, 1)*(root/u(1, 1))
          u(1, 1) = u(1, 1)*largest/root
          alpha(1, 1) = s(1, 1)
          return
       end if
       ! The Gramian of the block is Z'Z/(-2 trace), with Z' = [B, (S - trace I) B/sqrt(det)].
-      associate (m => size(b, 2), trace => s(1, 1) + s(2, 2))
+      associate (trace => s(1, 1) + s(2, 2))
          root = sqrt(-2*trace)
          speed = sqrt(s(1, 1)*s(2, 2) - s(1, 2)*s(2, 1))
          z(:m, 1) = b(1, :)*(1/largest)
@@ -146,14 +147,14 @@ contains
             z(:, 1) = z(:, 1) - overlap*z(:, 2)
          end do
          u(1, 1) = max(sqrt(sum(z(:, 1)**2)), tiny(root))
-         beta(:, 1) = z(:m, 1)*(root/u(1, 1))
-         beta(:, 2) = z(:m, 2)*root
+         z(:m, 1) = z(:m, 1)*(root/u(1, 1))
+         z(:m, 2) = z(:m, 2)*root
       end associate
       ! The symmetric part of alpha follows from alpha + alpha' = -beta beta'.
-      alpha(1, 1) = -sum(beta(:, 1)**2)/2
-      alpha(2, 2) = -sum(beta(:, 2)**2)/2
+      alpha(1, 1) = -sum(z(:m, 1)**2)/2
+      alpha(2, 2) = -sum(z(:m, 2)**2)/2
       alpha(2, 1) = s(2, 1)*u(1, 1)/u(2, 2)
-      alpha(1, 2) = -sum(beta(:, 1)*beta(:, 2)) - alpha(2, 1)
+      alpha(1, 2) = -sum(z(:m, 1)*z(:m, 2)) - alpha(2, 1)
       u = u*(largest/root)
    end subroutine solve_corner
 

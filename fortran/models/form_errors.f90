@@ -236,29 +236,37 @@ contains
       type(triangular_model), intent(in) :: form
       real(dp), intent(in) :: frequencies(:)
       type(form_error), intent(in) :: error
-      real(dp), allocatable :: x(:, :), y(:, :), g(:, :), squares(:, :)
+      real(dp), allocatable, dimension(:, :) :: x, y, reversed, moved, g
+      real(dp) :: excited(size(form%t, 1)), seen(size(form%t, 1)), entries
       type(triangular_model) :: dual
-      integer :: n, m, p, k
+      integer :: n, m, p, k, j
 
       n = size(form%t, 1)
       m = size(form%b, 2)
       p = size(form%c, 1)
-      allocate (x(n, 2*m), y(n, 2*p))
+      allocate (x(n, 2*m), moved(n, 2*m), y(n, 2*p), reversed(n, 2*p), g(2*p, 2*m))
       dual = dual_of(form)
-      squares = form%t**2
       change = 0
       do k = 1, size(frequencies)
          if (any(frequencies(:k - 1) == frequencies(k))) cycle
          call solve_shifted(form, 0.0_dp, frequencies(k), x)
-         call solve_shifted(dual, 0.0_dp, frequencies(k), y)
-         y = y(n:1:-1, :)
-         g = times("TN", y, times("NN", error%rest, x))
-         change = max(change, hypot(norm2(g(:p, :m) - g(p + 1:, m + 1:)), &
-                                    norm2(g(:p, m + 1:) + g(p + 1:, :m))) &
-                      + error%unseen*frobenius(x)*frobenius(y) &
-                      + entry_error*(sqrt(sum(sum(y**2, 2)*matmul(squares, sum(x**2, 2)))) &
-                                     + frobenius(form%c)*frobenius(x) &
-                                     + frobenius(y)*frobenius(form%b)))
+         call solve_shifted(dual, 0.0_dp, frequencies(k), reversed)
+         y = reversed(n:1:-1, :)
+         call multiply("NN", error%rest, x, moved)
+         call multiply("TN", y, moved, g)
+         excited = sum(x**2, 2)
+         seen = sum(y**2, 2)
+         entries = 0
+         do j = 1, n
+            entries = entries + sum(seen*form%t(:, j)**2)*excited(j)
+         end do
+         associate (x_norm => sqrt(sum(excited)), y_norm => sqrt(sum(seen)))
+            change = max(change, sqrt(sum((g(:p, :m) - g(p + 1:, m + 1:))**2 &
+                                          + (g(:p, m + 1:) + g(p + 1:, :m))**2)) &
+                         + error%unseen*x_norm*y_norm &
+                         + entry_error*(sqrt(entries) + frobenius(form%c)*x_norm &
+                                        + y_norm*frobenius(form%b)))
+         end associate
       end do
    end function response_change
 end module form_errors

@@ -8,7 +8,7 @@ module peaks
    use inverse_dp, only: invert
    use kinds, only: dp
    use lapack, only: zheev
-   use schur_forms, only: block_start, decompose, schur_form
+   use schur_forms, only: block_start, decompose, modulus, schur_form
    use triangular_models, only: dual_of, is_barely_damped, triangular_model
    implicit none
    private
@@ -266,7 +266,7 @@ contains
                inverse = last
                if (i < k) inverse = cmplx(first%re, (centre - resonance) + detuning, dp) &
                                     *cmplx(last%re, last%im + resonance, dp)
-               inverse = 1/inverse
+               inverse = reciprocal(inverse)
                do j = 1, m
                   upper = cmplx(x(i, j), x(i, m + j), dp)*inverse
                   if (i == k) then
@@ -292,6 +292,17 @@ contains
          end do
       end associate
    end subroutine solve_shifted
+
+   !> 1/z, for which the compiler would call a library.
+   elemental complex(dp) function reciprocal(z)
+      complex(dp), intent(in) :: z
+
+      associate (shrink => 1/modulus(z))
+         associate (re => z%re*shrink, im => z%im*shrink)
+            reciprocal = cmplx(re*(shrink/(re**2 + im**2)), -im*(shrink/(re**2 + im**2)), dp)
+         end associate
+      end associate
+   end function reciprocal
 
    !> About how far G(jw) moves, at the worst of these frequencies, when T changes by a matrix of
    !> the 2-norm `t_error` with no structure, and B and C by the relative error `bc_error`.

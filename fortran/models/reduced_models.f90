@@ -1,12 +1,12 @@
 !> Puts a reduced model together in the caller's terms, and compares it with the caller's own.
 module reduced_models
-   use dense_dp, only: all_finite, frobenius, identity, times
+   use dense_dp, only: add_to_diagonal, all_finite, frobenius, identity, multiply, times
    use kinds, only: dp
    use lapack, only: dgetrf, dgetrs
-   use multifold, only: add_matrix, widened
+   use multifold, only: add_matrix
    use multifold_inverse, only: invert_multifold
    use peaks, only: around_poles, response_error
-   use products, only: multifold_product
+   use products, only: add_product, finest_level, multifold_product, set_product
    use reductions, only: gramian_pair
    use requests, only: request
    use state_spaces, only: projected, state_space, to_callers_terms, unpacked_model
@@ -32,11 +32,14 @@ contains
       logical, intent(in) :: discrete
 
       ! This makes up for what the way back to discrete time does to the Gramians.
-      associate (root => merge(sqrt(2.0_dp), 1.0_dp, discrete))
-         balanced%a = widened(times("TN", projections%left, times("NN", t, projections%right)), &
-                              size(model%a, 3))
-         balanced%b = multifold_product("TN", widened(root*projections%left, 1), model%b)
-         balanced%c = multifold_product("NN", model%c, widened(projections%right/root, 1))
+      associate (root => merge(sqrt(2.0_dp), 1.0_dp, discrete), k => size(projections%left, 2), &
+                 limbs => size(model%a, 3), level => finest_level(size(t, 1), size(model%a, 3)))
+         allocate (balanced%a(k, k, limbs), balanced%b(k, size(model%b, 2), limbs), &
+                   balanced%c(size(model%c, 1), k, limbs), source=0.0_dp)
+         call multiply("TN", projections%left, times("NN", t, projections%right), &
+                       balanced%a(:, :, 1))
+         call add_product(balanced%b, 1, "TN", root*projections%left, model%b, level)
+         call add_product(balanced%c, 1, "NN", model%c, projections%right/root, level)
          balanced%d = model%d
          balanced%gain = model%gain
          balanced%time = model%time
@@ -206,94 +209,110 @@ contains
       complex(dp), intent(in) :: points(:)
       real(dp), intent(out) :: sizes(:), errors(:)
       type(state_space) :: given
-      real(dp), allocatable :: e(:, :), moduli(:, :)
-      complex(dp), allocatable :: own(:, :, :), other(:, :, :)
-      integer :: k
+      real(dp), allocatable :: e(:, :), gaps(:, :, :)
+      integer :: k, j
 
       call unpacked_model(packed, options, limbs, given, e)
-      if (.not. allocated(e)) e = identity(options%n)
-      call find_responses(given, e, own)
-      call find_responses(reduced, identity(size(reduced%a, 1)), other)
+      allocate (gaps(2*options%p, options%m, size(points)), source=0.0_dp)
+      call add_responses(given, 1, e)
       do k = 1, size(points)
-         moduli = abs(own(:, :, k))
-         sizes(k) = frobenius(moduli)
-         moduli = abs(own(:, :, k) - other(:, :, k))
-         errors(k) = max(0.0_dp, maxval(norm2(moduli, 1)))
-         if (.not. all_finite(moduli)) errors(k) = huge(errors)
+         sizes(k) = frobenius(gaps(:, :, k))
+      end do
+      call add_responses(reduced, -1)
+      errors = 0
+      do k = 1, size(points)
+         do j = 1, options%m
+            errors(k) = max(errors(k), frobenius(gaps(:, j:j, k)))
+         end do
+         if (.not. all_finite(gaps(:, :, k))) errors(k) = huge(errors)
       end do
 
    contains
 
-      !> C (sE - A)^-1 B + D at each point.
-      subroutine find_responses(model, e, g)
+      !> Adds C (sE - A)^-1 B + D to the gaps, which have the imaginary parts below the real ones.
+      subroutine add_responses(model, sense, e)
          type(state_space), intent(in) :: model
-         real(dp), intent(in), contiguous :: e(:, :)
-         complex(dp), allocatable, intent(out) :: g(:, :, :)
+         integer, intent(in) :: sense
+         real(dp), intent(in), contiguous, optional :: e(:, :)
          real(dp), allocatable, dimension(:, :, :) :: at_rest, slope, pencil, x, y
-         integer :: i, part
+         complex(dp) :: weight
+         integer :: n, i, part
          logical :: ok
 
-         allocate (g(options%p, options%m, size(points)))
+         n = size(model%a, 1)
+         allocate (at_rest(n, n, limbs), slope(n, n, limbs), source=0.0_dp)
+         allocate (y(size(model%c, 1), size(model%b, 2), limbs))
+         at_rest(:, :, :min(limbs, size(model%a, 3))) = model%a(:, :, :min(limbs, size(model%a, 3)))
+         if (present(e)) slope(:, :, 1) = e
+         if (.not. present(e)) call add_to_diagonal(slope(:, :, 1), 1.0_dp)
          ! In discrete time, (1 - s)(A - zE) = (A - E) - s (A + E).
-         at_rest = widened(model%a, limbs)
-         slope = widened(e, limbs)
          if (options%discrete) then
-            call add_matrix(at_rest, e, -1)
+            call add_matrix(at_rest, slope(:, :, 1), -1)
             call add_matrix(slope, model%a)
          end if
          do i = 1, size(points)
             pencil = at_rest
             call add_multiple(pencil, -points(i)%re, slope)
-            x = widened(model%b(:, :options%m, :), limbs)
-            if (points(i)%im /= 0) call embed_system(pencil, -points(i)%im, slope, x)
-            call solve(pencil, x, ok)
-            g(:, :, i) = merge(model%d(:, :, 1), huge(e), ok)
-            do part = 0, merge(0, 1, points(i)%im == 0)
-               y = multifold_product("NN", model%c(:options%p, :, :), &
-                                     x(part*size(e, 1) + 1:(part + 1)*size(e, 1), :, :))
-               g(:, :, i) = g(:, :, i) - y(:, :, 1)*cmplx(1 - part, part, dp) &
-                            *merge(1 - points(i), one, options%discrete)
-            end do
+            if (points(i)%im == 0) then
+               call solve(pencil, model%b, x, ok)
+            else
+               call solve_complex(pencil, -points(i)%im, slope, model%b, x, ok)
+            end if
+            associate (re => gaps(:options%p, :, i), im => gaps(options%p + 1:, :, i))
+               re = re + sense*merge(model%d(:, :, 1), huge(gaps), ok)
+               do part = 0, merge(0, 1, points(i)%im == 0)
+                  call set_product(y, "NN", model%c, x(part*n + 1:(part + 1)*n, :, :), &
+                                   finest_level(n, limbs))
+                  weight = sense*cmplx(1 - part, part, dp)*merge(1 - points(i), one, options%discrete)
+                  re = re - weight%re*y(:options%p, :options%m, 1)
+                  im = im - weight%im*y(:options%p, :options%m, 1)
+               end do
+            end associate
          end do
-      end subroutine find_responses
+      end subroutine add_responses
    end subroutine response_errors
 
-   !> Makes A and B the real system of twice the order for (A + j factor M) X = B.
-   subroutine embed_system(a, factor, m, b)
-      real(dp), allocatable, intent(inout) :: a(:, :, :), b(:, :, :)
+   !> The X of (A + j factor M) X = B, with its imaginary part below the real one.
+   subroutine solve_complex(a, factor, m, b, x, ok)
+      real(dp), intent(in), contiguous :: a(:, :, :), m(:, :, :), b(:, :, :)
       real(dp), intent(in) :: factor
-      real(dp), intent(in), contiguous :: m(:, :, :)
-      real(dp), allocatable :: whole(:, :, :)
+      real(dp), allocatable, intent(inout) :: x(:, :, :)
+      logical, intent(out) :: ok
+      real(dp), allocatable :: whole(:, :, :), right(:, :, :)
 
       associate (n => size(m, 1))
-         allocate (whole(2*n, 2*n, size(a, 3)), source=0.0_dp)
+         allocate (whole(2*n, 2*n, size(a, 3)), right(2*n, size(b, 2), size(b, 3)), source=0.0_dp)
          whole(:n, :n, :) = a
          whole(n + 1:, n + 1:, :) = a
          call add_multiple(whole(n + 1:, :n, :), factor, m)
          whole(:n, n + 1:, :) = -whole(n + 1:, :n, :)
-         call move_alloc(whole, a)
-         allocate (whole(2*n, size(b, 2), size(b, 3)), source=0.0_dp)
-         whole(:n, :, :) = b
-         call move_alloc(whole, b)
+         right(:n, :, :) = b
       end associate
-   end subroutine embed_system
+      call solve(whole, right, x, ok)
+   end subroutine solve_complex
 
-   !> B = A^-1 B, to the precision of the limbs. A is used up.
-   subroutine solve(a, b, ok)
-      real(dp), intent(inout), contiguous :: a(:, :, :), b(:, :, :)
+   !> X = A^-1 B, to the precision of A, which is used up.
+   subroutine solve(a, b, x, ok)
+      real(dp), intent(inout), contiguous :: a(:, :, :)
+      real(dp), intent(in), contiguous :: b(:, :, :)
+      real(dp), allocatable, intent(out) :: x(:, :, :)
       logical, intent(out) :: ok
-      integer :: pivots(size(a, 1)), n, info
+      integer, allocatable :: pivots(:)
+      integer :: n, info
 
       n = size(a, 1)
+      allocate (x(n, size(b, 2), size(a, 3)))
       ok = .true.
-      if (size(b) == 0) return
+      if (size(x) == 0) return
       if (size(a, 3) > 1 .or. n <= unblocked_up_to) then
          call invert_multifold(a, ok)
-         b = multifold_product("NN", a, b)
+         call set_product(x, "NN", a, b, finest_level(n, size(a, 3)))
       else
+         allocate (pivots(n))
+         x(:, :, 1) = b(:, :, 1)
          call dgetrf(n, n, a, n, pivots, info)
          ok = info == 0
-         if (ok) call dgetrs("N", n, size(b, 2), a, n, pivots, b, n, info)
+         if (ok) call dgetrs("N", n, size(x, 2), a, n, pivots, x, n, info)
       end if
    end subroutine solve
 

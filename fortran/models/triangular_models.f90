@@ -6,10 +6,10 @@
 !> in which A is triangular and the controllability Gramian is I. There an entry of A is at most
 !> about the geometric mean of two poles, and rounding does no harm however stiff the model is.
 module triangular_models
-   use dense_dp, only: all_finite, frobenius, times, transposed
+   use dense_dp, only: all_finite, frobenius, multiply
    use hammarling, only: find_gramian_factor
    use kinds, only: dp
-   use multifold, only: add_matrix, widened
+   use multifold, only: add_matrix
    use rebasing, only: decoupling, put_slow_modes_last
    use schur_forms, only: decompose, schur_form, spectrum
    use state_spaces, only: change_states, state_space
@@ -40,8 +40,10 @@ contains
       call move_alloc(schur%s, form%t)
       call move_alloc(schur%values, form%poles%values)
       call move_alloc(schur%noise, form%poles%noise)
-      form%b = times("TN", schur%left, model%b(:, :, 1))
-      form%c = times("NN", model%c(:, :, 1), schur%right)
+      allocate (form%b, mold=model%b(:, :, 1))
+      allocate (form%c, mold=model%c(:, :, 1))
+      call multiply("TN", schur%left, model%b(:, :, 1), form%b)
+      call multiply("NN", model%c(:, :, 1), schur%right, form%c)
       form%d = model%d(:, :, 1)
       call move_alloc(schur%right, basis)
    end subroutine triangular_by_schur
@@ -213,9 +215,12 @@ contains
       type(triangular_model), intent(in) :: form
       type(state_space), intent(in) :: model
 
-      part%a = widened(form%t, 1)
-      part%b = widened(form%b, 1)
-      part%c = widened(form%c, 1)
+      allocate (part%a(size(form%t, 1), size(form%t, 2), 1), &
+                part%b(size(form%b, 1), size(form%b, 2), 1), &
+                part%c(size(form%c, 1), size(form%c, 2), 1))
+      part%a(:, :, 1) = form%t
+      part%b(:, :, 1) = form%b
+      part%c(:, :, 1) = form%c
       part%d = model%d
       part%gain = model%gain
       part%time = model%time
@@ -227,13 +232,14 @@ contains
       integer :: n, j
 
       n = size(form%t, 1)
-      allocate (dual%t(n, n), dual%b(n, size(form%c, 1)), dual%c(size(form%b, 2), n))
+      allocate (dual%t(n, n), dual%b(n, size(form%c, 1)), dual%c(size(form%b, 2), n), &
+                dual%d(size(form%d, 2), size(form%d, 1)))
       do j = 1, n
          dual%t(:, j) = form%t(n + 1 - j, n:1:-1)
          dual%b(j, :) = form%c(:, n + 1 - j)
          dual%c(:, j) = form%b(n + 1 - j, :)
       end do
-      dual%d = transposed(form%d)
+      dual%d = transpose(form%d)
       dual%poles%values = form%poles%values(n:1:-1)
    end function dual_of
 end module triangular_models

@@ -19,6 +19,7 @@ METHODS_WITH_X0 = ("auto", "doubling", "doubling_exp", "davison_maki", "newton",
 _METHODS_WITH_SELECT = ("auto", "schur", "eispack", "qz")
 _MOST_ITERATIONS = 10**6
 _AUTO, _RAISE = "auto", "raise"
+_REAL = int, float, numbers.Real
 
 Predicate = Callable[[Any], Any]
 
@@ -108,7 +109,7 @@ def _is_whole(value: Any) -> bool:
 
 def is_real(value: Any) -> bool:
     """Whether it is a number that can be compared. The built-in types are the quickest to tell."""
-    return isinstance(value, (int, float, numbers.Real))
+    return isinstance(value, _REAL)
 
 
 def positive_tol(tol: Any) -> float:

@@ -67,7 +67,7 @@ class Reduced(NamedTuple):
 
     @property
     def is_accurate(self) -> bool:
-        return max(self.error, self.excess) <= _PROMISED_VALUES
+        return self.error <= _PROMISED_VALUES and self.excess <= _PROMISED_VALUES
 
 
 def measured(
@@ -75,7 +75,8 @@ def measured(
 ) -> tuple[Array, Plan]:
     """The record of an unchecked model. The status is SUCCESS, or UNSTABLE for an infinite norm. A
     complex model is measured as its embedding."""
-    plan, packed, job, fields = _posed(model, what, wants_basis)
+    plan, packed = MATRICES.pack(model[:5]) if model.rest is None else _packed_twofold(model)
+    job, fields = _job(plan, model.step != 0, model.rest is not None, what, wants_basis)
     if job is None:
         return _of_gain(MATRICES.matrices(*model[:5])[3], model.discrete, what), plan
     if plan.embedded:
@@ -88,20 +89,17 @@ def measured(
 
 def attempts(model: Model, what: Measure) -> tuple[Attempt, ...]:
     """The trace of a measurement."""
-    _, packed, job, fields = _posed(model, what, False)
+    plan, packed = MATRICES.pack(model[:5]) if model.rest is None else _packed_twofold(model)
+    job, fields = _job(plan, model.discrete, model.rest is not None, what, False)
     return trace_of(Task.MEASURE, fields, packed, _NO_SETTINGS) if job else ()
 
 
-def _posed(
-    model: Model, what: Measure, wants_basis: bool
-) -> tuple[Plan, Array, Job | None, Fields]:
+def _packed_twofold(model: Model) -> tuple[Plan, Array]:
     plan, packed = MATRICES.pack(model[:5])
-    if model.rest is not None:
-        rests = Model.of(model.rest, plan.sizes["n"], 0)[:4]
-        packed = np.hstack(
-            [packed, *((embed(M) if plan.embedded else M).reshape(1, -1) for M in rests)]
-        )
-    return plan, packed, *_job(plan, model.step != 0, model.rest is not None, what, wants_basis)
+    rests = Model.of(np.asarray(model.rest), plan.sizes["n"], 0)[:4]
+    return plan, np.hstack(
+        [packed, *((embed(M) if plan.embedded else M).reshape(1, -1) for M in rests)]
+    )
 
 
 def is_stable(model: Model) -> bool:
@@ -110,11 +108,8 @@ def is_stable(model: Model) -> bool:
 
 def hankel_values(record: Array, plan: Plan) -> Array:
     """With an inf for each mode that is kept."""
-    kept, n = int(record.item(_KEPT)), plan.doubling * plan.sizes["n"]
-    values = record[_LENGTH : _LENGTH + n - kept]
-    if kept:
-        values = np.concatenate([np.full(kept, np.inf), values])
-    return values[::2] if plan.embedded else values
+    step = plan.doubling
+    return record[_LENGTH : _LENGTH + step * plan.sizes["n"] : step]
 
 
 def reduced(
@@ -125,24 +120,21 @@ def reduced(
     wants_basis: bool = False,
 ) -> Reduced:
     record, plan = measured(model, what, settings_of(offset, order), wants_basis)
-    header = record[:_LENGTH].tolist()
-    k, kept, (n, m, p) = int(header[_ORDER]), int(header[_KEPT]), plan.sizes.values()
-    if plan.embedded:
-        n, m, p, wants_basis = 2 * n, 2 * m, 2 * p, True
-    more, left, right, rest = n * wants_basis, None, None, None
-    A, B, C, D = _matrices(record[None], _LENGTH + n, k, m, p, more)
-    if what == _REALIZE or wants_basis:
-        low = _matrices(
-            record[None], _LENGTH + n + A.size + B.size + C.size + D.size, k, m, p, more
-        )
-    if what == _REALIZE:
-        rest = np.block([[low[0], low[1][:, :m]], [low[2][:p], low[3]]])
-    if wants_basis:
-        B, C, left, right = B[:, :m], C[:p], B[:, m:], C[p:]
-    found = _new(Model, (A, B, C, D, None, model.step, NO_NAMES, rest))
-    values = hankel_values(record, plan)
-    result = _new(Reduced, (found, values, kept, header[_ERROR], header[_EXCESS], left, right))
-    return _unembedded(result, low[1][:, m:], low[2][p:]) if plan.embedded else result
+    header, values, (n, m, p) = record.data, hankel_values(record, plan), plan.sizes.values()
+    k, kept, error, excess = int(header[_ORDER]), int(header[_KEPT]), header[_ERROR], header[_EXCESS]
+    if not (what is _REALIZE or wants_basis or plan.embedded):
+        A, B, C, D = _matrices(record[None], _LENGTH + n, k, m, p, 0)
+        own = _new(Model, (A, B, C, D, None, model.step, NO_NAMES, None))
+        return _new(Reduced, (own, values, kept, error, excess, None, None))
+    n, m, p = (plan.doubling * size for size in (n, m, p))
+    more = n * (wants_basis or plan.embedded)
+    first = _matrices(record[None], _LENGTH + n, k, m, p, more)
+    second = _matrices(record[None], _LENGTH + n + sum(M.size for M in first), k, m, p, more)
+    A, B, C, D = map(np.array, zip(first, second, strict=True))
+    rest = np.block([[A[1], B[1, :, :m]], [C[1, :p], D[1]]]) if what is _REALIZE else None
+    own = Model(A[0], B[0, :, :m], C[0, :p], D[0], None, model.step, rest=rest)
+    result = Reduced(own, values, kept, error, excess, B[0, :, m:], C[0, p:])
+    return _unembedded(result, B[1, :, m:], C[1, p:]) if plan.embedded else result
 
 
 def _matrices(records: Array, at: int, n: int, m: int, p: int, more: int) -> tuple[Array, ...]:
@@ -212,7 +204,7 @@ def _job(
 
 def _of_gain(D: Array, discrete: bool, what: Measure) -> Array:
     D = embed(D) if D.dtype.kind == "c" else D
-    record = np.concatenate([np.zeros(ModelHeader.LENGTH), D.ravel()])
+    record = np.concatenate([np.zeros(ModelHeader.LENGTH), D.ravel(), np.zeros(D.size)])
     if what == Measure.H2 and D.any() and not discrete:
         record[ModelHeader.STATUS] = Status.UNSTABLE
     elif D.any():

@@ -14,6 +14,7 @@ from .._vocabulary import Mode
 from .connections import static, without_e
 from .realizations import realized
 from .systems import (
+    NO_NAMES,
     Model,
     Names,
     System,
@@ -33,6 +34,7 @@ MATRICES = Signature(
     Slot("D", "pm", Default.ZERO, Mode.FILL),
     Slot("E", "nn", Default.ABSENT),
 )
+_new = tuple.__new__
 
 
 def unchecked_model(system: System, name: str = "sys", keeps_dummies: bool = False) -> Model:
@@ -42,7 +44,7 @@ def unchecked_model(system: System, name: str = "sys", keeps_dummies: bool = Fal
         A, count = system[0], len(system)
         dt: Any = system[4] if count == 5 else 0 if count == 4 else None
         if A.ndim == 2 and A.size and type(dt) in (int, float) and 0 <= dt < 1e308:
-            return Model(A, system[1], system[2], system[3], None, dt)
+            return _new(Model, (A, system[1], system[2], system[3], None, dt, NO_NAMES, None))
     if type(system) is Model:
         return system
     if type(system) is tuple and len(system) == 3 and all(map(np.isscalar, system)):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -72,7 +74,7 @@ def balred(
     >>> pyricc.balred(G, 1, method="truncate").A.round(2).tolist()
     [[-4.97]]
     """
-    return reduction(sys, order, method, Offset.of(offset))[0]
+    return reduction(sys, order, method, NO_OFFSET if offset is None else Offset.of(offset))[0]
 
 
 @documented
@@ -126,23 +128,23 @@ def reduction(
 ) -> tuple[System, Reduced]:
     """The model in the caller's class, and all that was found. The peers take an order that is too
     low, or that cuts between equal values."""
-    if not (isinstance(method, str) and method.lower() in _METHODS):
+    what = _METHODS.get(method.lower()) if isinstance(method, str) else None
+    if what is None:
         raise InputError(f'method must be "matchdc" or "truncate", not {method!r}')
-    if order is not ALL_STATES:
-        require_whole(order)
+    is_cut = order is not ALL_STATES
+    if is_cut:
+        order = whole_order(order)
     model = unchecked_model(sys)
-    parts = minimal_parts(model) if type(sys) is not tuple and is_transfer_function(sys) else None
-    k = len(parts[0].A) if parts else 0
-    found = reduced(
-        parts[1] if parts else model, _METHODS[method.lower()], int(order) - k, offset, wants_basis
-    )
-    if parts:
+    if type(sys) is not tuple and is_transfer_function(sys) and (parts := minimal_parts(model)):
+        k = len(parts[0].A)
+        found = reduced(parts[1], what, order - k, offset, wants_basis)
         values = np.concatenate([np.full(k, np.inf), found.values])
         found = found._replace(model=parallel(parts[0], found.model), values=values)
-    if order is not ALL_STATES:
+    else:
+        found = reduced(model, what, order, offset, wants_basis)
+    if is_cut and not _is_clean(values := found.values.tolist(), order):
         # The way back from a complex model's embedding needs a clean cut.
-        only_warns = takes_any_order and not found.model.is_complex
-        require_clean_cut(found.values.tolist(), int(order), only_warns)
+        require_clean_cut(values, order, takes_any_order and not found.model.is_complex)
     if not found.is_accurate:
         _warn_of(found)
     if hasattr(sys, "input_labels"):
@@ -161,9 +163,22 @@ def _warn_of(found: Reduced) -> None:
         )
 
 
-def require_whole(order: Any) -> None:
-    if not (is_real(order) and 0 <= order < 1e9 and float(order).is_integer()):
+def whole_order(order: Any) -> int:
+    if not (is_real(order) and 0 <= order < ALL_STATES and order % 1 == 0):
         raise InputError(f"order must be a whole number of states, not {order!r}")
+    return int(order)
+
+
+def _is_clean(values: list[float], order: int) -> bool:
+    """Whether a model of that order keeps the infinite values, and parts no equal ones."""
+    kept = values.count(math.inf)
+    if not kept < order < len(values):
+        return order in (kept, len(values))
+    largest, last, dropped = values[kept], values[order - 1], values[order]
+    return (
+        last - dropped > _EQUAL * dropped + _ROUNDING * largest
+        or dropped <= _EQUAL * 1e-3 * largest
+    )
 
 
 def require_clean_cut(values: list[float], order: int, only_warns: bool = False) -> None:
@@ -181,13 +196,8 @@ def require_clean_cut(values: list[float], order: int, only_warns: bool = False)
             raise InputError(f"{fault}. The nearest order that works is {kept}")
         warn(f"{fault}. The result has the order {kept}")
         return
-
-    def is_clean(k: int) -> bool:
-        if k in (kept, n) or values[k] <= _EQUAL * 1e-3 * values[kept]:
-            return True
-        return values[k - 1] - values[k] > _EQUAL * values[k] + _ROUNDING * values[kept]
-
-    if not is_clean(order):
+    if not _is_clean(values, order):
+        is_clean = functools.partial(_is_clean, values)
         nearest = (
             next(filter(is_clean, side)) for side in (range(order, -1, -1), range(order, n + 1))
         )

@@ -196,9 +196,9 @@ def model_like(system: System, model: Model, dt: float | None = None) -> System:
 
 def in_class_of(system: System, model: Model, dt: float | None = None) -> System:
     """The same for finite matrices that nothing else holds, with E eliminated."""
-    A, B, C, D = model[:4]
     if type(system) is tuple:
-        return (A, B, C, D, *(system[4:] if dt is None else [dt]))
+        return model[:4] + (system[4:] if dt is None else (dt,))
+    A, B, C, D = model[:4]
     # An interconnection is a subclass that cannot be made from matrices.
     kind = next(
         (base for base in type(system).__mro__ if base.__name__ == "StateSpace"), type(system)

@@ -10,7 +10,7 @@ import scipy.linalg
 
 from .._errors import InputError, warn
 from .._inputs.arrays import Array, Matrix, adjoint
-from .._models.reduction import require_clean_cut, require_whole
+from .._models.reduction import require_clean_cut, whole_order
 from .._results.poles import stability_margin
 from ._driver import solve
 from ._equation import read_lyapunov, read_matrices, read_riccati
@@ -72,7 +72,7 @@ class _Large(NamedTuple):
 
 def read_model(discrete: bool, A: Matrix, B: Matrix, C: Matrix, E: Matrix, order: int) -> _Large:
     """One that can be reduced to this order."""
-    require_whole(order)
+    order = whole_order(order)
     A, E, B, C = read_matrices(A, E, B, C)
     if order > len(B):
         raise InputError(f"order must be at most {len(B)}, the number of states, not {order}")
