@@ -34,9 +34,12 @@ class Bound:
             (dual, dual.trial(0.0, one_sided=True).is_met),
         ]
 
-    def regularity(self) -> int:
-        """How many of the plant, its control and its estimation the solver finds regular."""
-        return (not self.is_singular) + sum(int(is_regular) for _, is_regular in self.sides)
+    def regularity(self) -> tuple[int, float]:
+        """How many of the plant, its control and its estimation the solver finds regular, and if
+        all, the least reciprocal condition number."""
+        if self.is_singular:
+            return sum(int(is_regular) for _, is_regular in self.sides), 0.0
+        return 3, float(self.at_infinity.reciprocal_conditions().min())
 
     def on_h2_norm(self) -> float:
         if not self.is_singular:

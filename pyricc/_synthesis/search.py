@@ -31,6 +31,8 @@ _ROUGH = 0.03
 _NEAR, _SMALL = 0.01, 0.05
 # Once regularization has lowered gamma by this factor, its infimum is taken to be zero.
 _FLOOR = 1e-5
+# A reciprocal condition number that twice the working precision cannot make up for.
+_BEYOND_TWOFOLD = 1e-32
 # For the H2 norm: the least improvement, the distance from the bound that is enough, and the floor.
 _H2_IMPROVEMENT, _H2_NEAR, _H2_FLOOR = 5e-4, 1e-3, 1e-6
 
@@ -43,7 +45,7 @@ class Search:
         self.bound = Bound(self.plant)
         # The new basis separates integrators from the stable poles. Next to a slow pole the parts
         # cancel, and the given basis is the better one.
-        if rebased is not model and self.bound.is_singular:
+        if rebased is not model and self.bound.regularity()[1] < _BEYOND_TWOFOLD:
             self.bound = max(self.bound, Bound(self.given), key=Bound.regularity)
             self.plant = self.bound.plant
         # The lowest level at which the Riccati conditions have held.
