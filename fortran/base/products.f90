@@ -311,7 +311,9 @@ contains
             parts(:, j, slice) = (left(:, 1) + grid) - grid
             left(:, 1) = left(:, 1) - parts(:, j, slice)
             grid(:) = finer*grid
-            call carry_up(size(left, 1), size(left, 2), left)
+            ! Later limbs are beyond the reach of the slices that are still to come.
+            call carry_up(size(left, 1), min(size(left, 2), 3 + (slices - slice)*bits/digits(a)), &
+                          left)
          end do
          parts(:, j, slices + 1) = left(:, 1)
       end do

@@ -123,7 +123,7 @@ contains
 
    !> Overwrites C with the D that the derivative at the factored loop F takes to -C. One solve is
    !> right only in the basis of its Schur form, so there is up to one for each limb of C, until the
-   !> defect is no more than a rounding of C, in any scaling of the states.
+   !> defect leaves half of the digits of C, in any scaling of the states.
    subroutine solve_in_full(eq, f, c)
       class(feedback_equation), intent(inout) :: eq
       real(dp), intent(in), contiguous :: f(:, :, :)
@@ -136,7 +136,7 @@ contains
       do pass = 1, size(f, 3)
          if (pass > 1) then
             defect = eq%carry(f, d, c, .true.)
-            roots = [(sqrt(epsilon(c)*abs(c(j, j, 1))), j=1, size(c, 1))]
+            roots = [(sqrt(sqrt(epsilon(c))*abs(c(j, j, 1))), j=1, size(c, 1))]
             if (all([(all(abs(defect(:, j, 1)) <= roots*roots(j)), j=1, size(roots))])) exit
          end if
          call eq%derivative%solve(eq%stage(1), defect)

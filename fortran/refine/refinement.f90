@@ -196,8 +196,9 @@ contains
       ! One that is not known to be good is also stale for the last step, which follows a change of
       ! this size, unless X has hardly moved. That step must vouch for the result.
       real(dp), parameter :: last_but_one = 3e-8_dp, short_drift = 1e-13_dp
-      ! And it is stale for every step, once one has left more than this share of the change.
-      real(dp), parameter :: fast = 1e-2_dp
+      ! And it is stale for every step, once one has left more than the first share of the change,
+      ! and until one leaves less than the second.
+      real(dp), parameter :: fast = 1e-2_dp, very_fast = 1e-6_dp
       logical :: begins_to_slow, is_lost_in_noise
 
       is_lost_in_noise = so_far%change <= eq%noise .and. so_far%level < so_far%finest
@@ -207,7 +208,8 @@ contains
       if (is_lost_in_noise .or. (begins_to_slow .and. .not. so_far%is_stale)) then
          so_far%least = huge(fast)
       end if
-      so_far%is_slow = so_far%is_slow .or. begins_to_slow
+      so_far%is_slow = (so_far%is_slow .or. begins_to_slow) .and. &
+                       so_far%change > very_fast*so_far%previous
       so_far%is_stale = so_far%drift >= long_drift
       if (.not. eq%is_contracting) then
          so_far%is_stale = so_far%is_stale .or. so_far%is_slow .or. &
