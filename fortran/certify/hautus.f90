@@ -6,24 +6,27 @@ module hautus
    use kinds, only: dp
    use lapack, only: zgesvd
    use problems, only: riccati_problem
+   use schur_forms, only: stability_margin
    use tuning, only: workspace
    implicit none
    private
-   public :: find_unreached, is_unreached_in_pencil, loses_rank_by_rows, weakest_direction
+   public :: find_unreached, holds_by_entries, on_boundary, loses_rank_by_rows, weakest_direction
    public :: null_direction
 
 contains
 
    !> Whether a change of A by `allowed`, and of B by the same share, makes a mode near `s`
    !> uncontrollable. An eigenvalue may be far less accurate than that, so Newton's method moves `s`
-   !> towards a zero of the least singular value.
-   subroutine find_unreached(a, e, b, allowed, s, found)
+   !> towards a zero of the least singular value, unless it `stays`.
+   subroutine find_unreached(a, e, b, allowed, s, found, w, stays)
       real(dp), intent(in), contiguous :: a(:, :), e(:, :), b(:, :)
       real(dp), intent(in) :: allowed
       complex(dp), intent(inout) :: s
       logical, intent(out) :: found
+      complex(dp), allocatable, intent(out) :: w(:)
+      logical, intent(in), optional :: stays
       integer, parameter :: most_steps = 8
-      complex(dp), allocatable :: pair(:, :), w(:), v(:)
+      complex(dp), allocatable :: pair(:, :), v(:)
       real(dp) :: gap, before
       complex(dp) :: slope
       integer :: n, step
@@ -37,32 +40,59 @@ contains
          call least_singular(pair, gap, w, v)
          found = gap <= allowed
          slope = dot_product(w, matmul(e, v(:n)))
-         if (found .or. gap >= before .or. abs(slope) < epsilon(b)) return
+         if (found .or. present(stays) .or. gap >= before .or. abs(slope) < epsilon(b)) return
          before = gap
          s = s + gap/slope
       end do
    end subroutine find_unreached
 
-   !> The same for a change of the pencil's own entries by that `share`. E^-1 A can be so far from
-   !> normal that its rounding hides a mode which A and E show clearly. Such a change is small
-   !> however the rows and columns are scaled, so each is brought to the size one.
-   logical function is_unreached_in_pencil(p, share, mode) result(is)
+   !> Whether the mode may still be uncontrollable and have to move, if each entry of A, E and B can
+   !> change only by that `share` of itself. Such a change is small however the rows and columns are
+   !> scaled, so any scaling can refute it. First each has the size one, and then each row has that
+   !> of its entry in the witness. `speed` is that of the fastest mode.
+   logical function holds_by_entries(p, anti, share, speed, mode) result(holds)
       type(riccati_problem), intent(in) :: p
-      real(dp), intent(in) :: share
+      logical, intent(in) :: anti
+      real(dp), intent(in) :: share, speed
       complex(dp), intent(in) :: mode
+      ! The least size of a mode beside the fastest, and of an entry beside the witness.
+      real(dp), parameter :: slow = 1e-8_dp, faint = 1e-3_dp, least = sqrt(tiny(slow))
       real(dp), allocatable :: sizes(:, :), factors(:, :), b(:, :)
+      complex(dp), allocatable :: w(:)
       real(dp) :: rows(p%n)
       complex(dp) :: s
+      integer :: pass
 
       s = mode
-      sizes = abs(p%a) + abs(s*p%e)
-      factors = spread(1/max(maxval(sizes, 1), sqrt(tiny(share))), 1, p%n)
-      b = p%b/spread(max(maxval(abs(p%b), 1), tiny(share)), 1, p%n)
-      rows = max(maxval(sizes*factors, 2), maxval(abs(b), 2), sqrt(tiny(share)))
-      factors = factors/spread(rows, 2, p%n)
-      call find_unreached(p%a*factors, p%e*factors, b/spread(rows, 2, size(b, 2)), &
-                          share*frobenius(sizes*factors), s, is)
-   end function is_unreached_in_pencil
+      sizes = abs(p%a) + max(abs(s), slow*speed)*abs(e_of(p))
+      factors = spread(1/max(maxval(sizes, 1), least), 1, p%n)
+      rows = 1/max(maxval(sizes*factors, 2), least)
+      do pass = 1, 2
+         factors = spread(rows, 2, p%n)
+         factors = factors/spread(max(maxval(sizes*factors, 1), least), 1, p%n)
+         b = p%b*spread(rows, 2, size(p%b, 2))
+         b = b/spread(max(maxval(abs(b), 1), least), 1, p%n)
+         associate (a => p%a*factors, e => e_of(p)*factors, &
+                    allowed => share*frobenius(sizes*factors))
+            call find_unreached(a, e, b, allowed, s, holds, w)
+            if (holds .and. merge(-1, 1, anti)*stability_margin(s, p%discrete) > 0) then
+               s = on_boundary(s, p%discrete)
+               call find_unreached(a, e, b, allowed, s, holds, w, stays=.true.)
+            end if
+         end associate
+         if (.not. holds) return
+         rows = rows*max(abs(w), faint)
+      end do
+   end function holds_by_entries
+
+   !> The nearest point of the stability boundary, or zero for the centre of the circle.
+   elemental complex(dp) function on_boundary(mode, discrete)
+      complex(dp), intent(in) :: mode
+      logical, intent(in) :: discrete
+
+      on_boundary = cmplx(0, mode%im, dp)
+      if (discrete) on_boundary = mode/max(abs(mode), tiny(mode%re))
+   end function on_boundary
 
    !> The test with each row on its own scale, for a graded A. A mode that is far slower than A may
    !> really be zero.

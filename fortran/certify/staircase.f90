@@ -2,7 +2,7 @@
 module staircase
    use dense_dp, only: add_to_diagonal, all_finite, frobenius, identity, times, transposed
    use factorizations, only: reorder_schur
-   use hautus, only: find_unreached, is_unreached_in_pencil
+   use hautus, only: find_unreached, holds_by_entries, on_boundary
    use interrupts, only: stop_requested
    use kinds, only: dp
    use lapack, only: dgeqp3, dormqr, dtrsen
@@ -99,7 +99,9 @@ contains
          end if
          if (size(rest%values) == 0) cycle
          associate (uncertainty => safety*noise/max(rcond, farthest))
-            if (is_scattered(margin(rest%values), uncertainty)) call put_on_boundary(rest%values)
+            if (is_scattered(margin(rest%values), uncertainty)) then
+               rest%values = on_boundary(rest%values + origin, p%discrete) - origin
+            end if
             ! Far from a normal A, a stair can be tiny although every mode is well in reach.
             if (.not. is_proved) then
                is_proved = size(first_unreached(rest%values, roundings*n, uncertainty)) > 0
@@ -155,7 +157,7 @@ contains
       function first_unreached(candidates, allowed, uncertainty) result(pair)
          complex(dp), intent(in) :: candidates(:)
          real(dp), intent(in) :: allowed, uncertainty
-         complex(dp), allocatable :: pair(:)
+         complex(dp), allocatable :: pair(:), w(:)
          complex(dp) :: mode
          integer :: k
          logical :: is_unreached
@@ -164,11 +166,14 @@ contains
          do k = 1, size(candidates)
             mode = candidates(k)
             if (mode%im < 0 .or. margin(mode) > uncertainty .or. stop_requested()) cycle
-            call find_unreached(a, identity(n), b, allowed*noise, mode, is_unreached)
-            if (is_unreached .and. allocated(p%e)) then
-               is_unreached = is_unreached_in_pencil(p, allowed*roundings_allowed*eps, mode + origin)
-            end if
+            call find_unreached(a, identity(n), b, allowed*noise, mode, is_unreached, w)
             if (.not. is_unreached .or. margin(mode) > uncertainty) cycle
+            ! E^-1 A can be so far from normal that its rounding hides a mode which A and E show
+            ! clearly, and that of any A can take a slow pole to the boundary.
+            if (allocated(p%e) .or. margin(mode) > safety*noise) then
+               if (.not. holds_by_entries(p, anti, allowed*roundings_allowed*eps, frobenius(a), &
+                                          mode + origin)) cycle
+            end if
             pair = pack([mode, conjg(mode)], [.true., mode%im /= 0])
             return
          end do
@@ -184,13 +189,6 @@ contains
             if (is_scattered) is_scattered = all((abs(margins)/coupling)**k <= uncertainty/coupling)
          end associate
       end function is_scattered
-
-      elemental subroutine put_on_boundary(mode)
-         complex(dp), intent(inout) :: mode
-
-         if (p%discrete .and. mode /= -1) mode = (mode + 1)/abs(mode + 1) - 1
-         if (.not. p%discrete) mode = cmplx(0, aimag(mode), dp)
-      end subroutine put_on_boundary
 
       subroutine add_undamped(margins, uncertainty)
          real(dp), intent(in) :: margins(:), uncertainty
