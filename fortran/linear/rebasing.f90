@@ -189,17 +189,23 @@ contains
    end subroutine put_slow_modes_last
 
    !> The similarity [I 0; W I] with W F11 - F22 W = F21, which leaves next to nothing of a small
-   !> F21.
-   function decoupling(f, fast) result(step)
+   !> F21. `is_balanced` is that of `decompose`.
+   function decoupling(f, fast, is_balanced) result(step)
       real(dp), intent(in) :: f(:, :)
       integer, intent(in) :: fast
+      logical, intent(in), optional :: is_balanced
       real(dp), allocatable :: step(:, :), w(:, :)
       type(schur_operator) :: op
       logical :: ok
 
       step = identity(size(f, 1))
       w = f(fast + 1:, :fast)
-      call op%factor(.false., f(fast + 1:, fast + 1:), b=-transposed(f(:fast, :fast)), ok=ok)
+      op%discrete = .false.
+      allocate (op%forms(2))
+      call decompose(f(fast + 1:, fast + 1:), vectors=.true., form=op%forms(1), ok=ok, &
+                     is_balanced=is_balanced)
+      if (ok) call decompose(-transposed(f(:fast, :fast)), vectors=.true., form=op%forms(2), ok=ok, &
+                             is_balanced=is_balanced)
       if (ok) call op%solve(w, symmetric=.false.)
       if (ok .and. all_finite(w)) step(fast + 1:, :fast) = w
    end function decoupling

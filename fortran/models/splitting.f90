@@ -140,10 +140,12 @@ contains
       reordered = t
       call move_last(reordered, is_kept, u, ok)
       if (ok) call change_states(model, 1, u, ok)
+      ! Balancing what rounding has left of a Jordan block would make each step a wild shear.
       do step = 1, size(model%a, 3) + 1
-         if (ok) call change_states(model, 1, decoupling(model%a(:, :, 1), k), ok)
+         if (ok) call change_states(model, 1, decoupling(model%a(:, :, 1), k, .true.), ok)
          if (ok) then
-            u = 2*identity(size(t, 1)) - transposed(decoupling(transposed(model%a(:, :, 1)), k))
+            u = decoupling(transposed(model%a(:, :, 1)), k, .true.)
+            u = 2*identity(size(t, 1)) - transposed(u)
          end if
          if (ok) call change_states(model, 1, u, ok)
          if (step == 1) first = norm2(u(:k, k + 1:))
