@@ -8,6 +8,7 @@ import sys
 import time
 from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import threadpoolctl
@@ -20,9 +21,9 @@ from support.trials import Verdict
 SUBJECTS = {subject.__name__: subject for subject in subjects.SHARES}
 
 
-def run_one(job: tuple[str, int]) -> tuple[Verdict, float]:
+def run_one(is_skewed: bool, job: tuple[str, int]) -> tuple[Verdict, float]:
     start = time.perf_counter()
-    return rewritten(SUBJECTS[job[0]], job[1]), time.perf_counter() - start
+    return rewritten(SUBJECTS[job[0]], job[1], is_skewed), time.perf_counter() - start
 
 
 def main() -> int:
@@ -30,6 +31,7 @@ def main() -> int:
     parser.add_argument("--count", type=int, default=100_000)
     parser.add_argument("--first", type=int, default=0, help="the index of the first problem")
     parser.add_argument("--only", nargs="+", choices=SUBJECTS, default=SUBJECTS)
+    parser.add_argument("--skewed", action="store_true", help="always in another basis")
     parser.add_argument("--workers", type=int, help="by default one process for each core")
     options = parser.parse_args()
 
@@ -38,7 +40,7 @@ def main() -> int:
     counts: dict[str, Counter[str]] = defaultdict(Counter)
     seconds: dict[str, float] = defaultdict(float)
     with threadpoolctl.threadpool_limits(1), ProcessPoolExecutor(options.workers) as pool:
-        found = pool.map(run_one, jobs, chunksize=20)
+        found = pool.map(partial(run_one, options.skewed), jobs, chunksize=20)
         for (name, index), (verdict, taken) in zip(jobs, found, strict=True):
             counts[name][verdict.kind] += 1
             seconds[name] += taken

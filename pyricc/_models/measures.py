@@ -121,7 +121,12 @@ def reduced(
 ) -> Reduced:
     record, plan = measured(model, what, settings_of(offset, order), wants_basis)
     header, values, (n, m, p) = record.data, hankel_values(record, plan), plan.sizes.values()
-    k, kept, error, excess = int(header[_ORDER]), int(header[_KEPT]), header[_ERROR], header[_EXCESS]
+    k, kept, error, excess = (
+        int(header[_ORDER]),
+        int(header[_KEPT]),
+        header[_ERROR],
+        header[_EXCESS],
+    )
     if not (what is _REALIZE or wants_basis or plan.embedded):
         A, B, C, D = _matrices(record[None], _LENGTH + n, k, m, p, 0)
         own = _new(Model, (A, B, C, D, None, model.step, NO_NAMES, None))

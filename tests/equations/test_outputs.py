@@ -341,3 +341,25 @@ def test_a_decaying_disturbance_does_not_make_a_stable_plant_unstabilizable():
     A, B = np.hsplit(scipy.linalg.expm(1e-5 * whole)[:33], [33])
     units = 2.0 ** np.round(np.log2(10.0 ** np.random.default_rng(2).integers(-5, 6, (33, 1))))
     assert pyricc.is_stabilizable(A * units / units.T, B * units, discrete=True)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("has_e", [False, True])
+@pytest.mark.parametrize("spacing", [2.0**-20, 0.5, 4096])
+def test_crowded_and_spread_poles_of_a_larger_loop(discrete, has_e, spacing):
+    """Scalar problems in a whole-number basis and in other units. The crowded poles are in doubt
+    only once they are found, and the spread ones come from the form of Newton's step."""
+    n = 56
+    a = 0.25 + spacing * np.arange(n)
+    T = (np.eye(n) + np.eye(n, k=1)) @ np.kron(np.eye(n // 2), [[1, 0], [1, 1]])
+    back, units = np.linalg.inv(T).round(), 8.0 ** (np.arange(n) % 5)
+    T, back = units[:, None] * T, back / units
+    E = (np.eye(n) + 3 * np.eye(n, k=-n // 2)) * units[:, None] / units if has_e else np.eye(n)
+    data = E @ T @ (a[:, None] * back), 8 * E @ T, back.T @ back, 1, None, E if has_e else None
+    if discrete:
+        middle = (a**2 + 65) / 2
+        exact = a / (middle + np.sqrt(middle**2 - a**2))
+    else:
+        exact = -np.hypot(a, 8)
+    found = (pyricc.dare if discrete else pyricc.care)(*data).poles
+    assert np.allclose(np.sort(found), np.sort(exact), rtol=1e-9, atol=1e-9 * discrete)

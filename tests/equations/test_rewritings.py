@@ -64,6 +64,21 @@ def test_rare_rewritings(subject, index):
     assert rewritten(subject, index).kind == "the same"
 
 
+@pytest.mark.parametrize(
+    ("subject", "index"),
+    [
+        pytest.param(subjects.reduction, 50022681, id="twin rigid bodies behind a complex E"),
+        pytest.param(subjects.reduction, 50039183, id="twin free masses behind a complex E"),
+        pytest.param(subjects.mixed_sensitivity, 51001332, id="a weight's pole is near one"),
+        pytest.param(subjects.mixed_sensitivity, 50002132, id="so is another's"),
+        pytest.param(subjects.structure, 51007954, id="an undriven tank behind E"),
+        pytest.param(subjects.structure, 50041036, id="an undriven integrator behind E"),
+    ],
+)
+def test_rare_rewritings_in_a_skewed_basis(subject, index):
+    assert rewritten(subject, index, is_skewed=True).kind == "the same"
+
+
 def test_the_rewritings_see_an_answer_that_depends_on_the_units(monkeypatch):
     right = pyricc.riccati_flow
 

@@ -224,3 +224,18 @@ def test_slowly_growing_modes_of_a_polynomial_are_kept_as_they_were():
 
 def test_a_triple_resonance_is_more_sensitive_than_a_lighter_single_one():
     assert model_trials.reduction(3170802).kind == "exact"
+
+
+@pytest.mark.parametrize("n", range(1, 19))
+@pytest.mark.parametrize("ratio", [1, 0.5, 1e-3])
+def test_known_values_at_every_small_order(n, ratio):
+    """Lags side by side, each with half of its gain as its value, in a whole-number basis."""
+    gains, rates = ratio ** np.arange(n), 1.0 + np.arange(n)
+    T = np.eye(n) + np.eye(n, k=1)
+    back = np.linalg.inv(T).round()
+    G = -T @ (rates[:, None] * back), T * rates, gains[:, None] * back, np.zeros((n, n))
+    assert np.allclose(pyricc.hsvd(G), gains / 2, rtol=0, atol=1e-12)
+    order = n if ratio == 1 else min(n, 2)
+    A, B, C, _ = pyricc.balred(G, order, method="truncate")
+    expected = np.diag(gains * (np.arange(n) < order))
+    assert np.allclose(-C @ np.linalg.solve(A, B), expected, rtol=0, atol=1e-10)

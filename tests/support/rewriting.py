@@ -9,6 +9,7 @@ outputs, and e is an equation of a descriptor model. A capital is the dual, whic
 So A is "xX", a gain "uX", a weight "XX" and a covariance "xx". A dot does not change.
 """
 
+import functools
 import itertools
 from types import SimpleNamespace
 
@@ -39,10 +40,12 @@ def _rounded(M):
 
 
 class Writing:
-    """Without `forms`, the plain one. With `noise`, the last bits of what was rounded are drawn."""
+    """Without `forms`, the plain one. With `noise`, the last bits of what was rounded are drawn.
+    One that `is_skewed` always takes another basis, and complex numbers more often."""
 
-    def __init__(self, rng, forms=None, noise=None):
+    def __init__(self, rng, forms=None, noise=None, is_skewed=False):
         self.rng, self.forms, self.noise = rng, forms, noise
+        self.skipped = 2 * (is_skewed and forms is not None)
         self.maps, self.inverses, self.phases = {}, {}, None
         self.time = self.cost = 1
         self.outputs, self.story, self.is_rounded = {}, [], False
@@ -68,10 +71,10 @@ class Writing:
         T = self._units(n, "each")
         if self.choose(False, "permuted", "permuted"):
             T = T * _rational(np.eye(n)[self.forms.permutation(n)])
-        if basis and self.choose(False, False, "another basis"):
+        if basis and self.choose(*(False, False, "another basis")[self.skipped :]):
             T = T * _rational(self._unimodular(n))
         self.maps = {"x": T, "e": T, "u": self._units(m, signals), "y": self._units(p, signals)}
-        if complex and self.choose(False, False, False, False, "complex"):
+        if complex and self.choose(*(False, False, False, False, "complex")[self.skipped :]):
             self.phases = 1j ** self.forms.integers(4, size=n)
         self.time, self.cost = self._unit(), self._unit()
         return plant
@@ -291,9 +294,10 @@ def _survives_rounding(plant, step):
     return not step or np.prod(2 / distances) < 1e11
 
 
-def _run(subject, index, is_rewritten, noise=None, last_bit=2.0**-52):
+def _run(subject, index, is_rewritten, noise=None, last_bit=2.0**-52, is_skewed=False):
     seeds = [(index,), (index, "forms") if is_rewritten else None, noise and (index, noise)]
-    writing = Writing(*(seed and families.generator(subject.__name__, *seed) for seed in seeds))
+    generators = (seed and families.generator(subject.__name__, *seed) for seed in seeds)
+    writing = Writing(*generators, is_skewed)
     writing.last_bit = last_bit
     with np.errstate(all="ignore"):
         writing.refusal, writing.warned = attempted(subject, writing)
@@ -334,16 +338,17 @@ def _may_keep_so_many(writing):
     return least <= times * writing.outputs["kept Hankel values"][0].item() <= most
 
 
-def rewritten(subject, index):
+def rewritten(subject, index, is_skewed=False):
     """Where rounding has made the two problems differ, their answers may differ as much as other
     roundings make them. Those are called "sensitive"."""
-    both = plain, other = [_run(subject, index, is_rewritten) for is_rewritten in (False, True)]
+    run = functools.partial(_run, subject, index, is_skewed=is_skewed)
+    both = plain, other = [run(is_rewritten) for is_rewritten in (False, True)]
     story = f"[{', '.join(str(getattr(each, '__name__', each)) for each in other.story if each)}]"
 
     def roundings(*size):
         for is_rewritten in (False, True) if other.is_rounded else ():
             for noise in range(1, 7):
-                yield both[is_rewritten], _run(subject, index, is_rewritten, noise, *size)
+                yield both[is_rewritten], run(is_rewritten, noise, *size)
 
     is_odd = not isinstance(plain.refusal, pyricc.NoSolutionError | None)
     if is_odd or _verdict(plain) != _verdict(other):
