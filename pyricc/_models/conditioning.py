@@ -145,6 +145,8 @@ def _without_copies(kept: list[Modes], stable: list[Model]) -> Model | None:
         if len(A) == sum(len(each.A) for each in kept):
             break
         fewer = Model(A, B, C, 0 * stable[0].D, None, stable[0].step)
+        if _loses_a_pole(fewer, kept, stable, abs(point - fewer.discrete)):
+            continue
         gap = _response_gap(fewer, kept, stable, point)
         if gap <= (_ALIKE if share == SHARED else max(explained, SHARED)):
             found = fewer
@@ -175,16 +177,27 @@ def _test_point(kept: list[Modes], stable: list[Model]) -> tuple[complex, float]
     return complex(point), _EPS * max(growth)
 
 
-def _response_gap(fewer: Model, kept: list[Modes], stable: list[Model], point: complex) -> float:
-    """The relative change, whatever the units of the signals. In a poor basis a mode that is needed
-    can look like a copy."""
+def _loses_a_pole(fewer: Model, kept: list[Modes], stable: list[Model], speed: float) -> bool:
+    """Whether no copy is left of a pole that the response shows. Far along a chain its residue is
+    tiny beside those of the slow poles, which cancel there, and it looks like their rounding."""
+    poles = np.concatenate([np.linalg.eigvals(each.A) for each in kept])
+    distances = abs(poles[:, None] - np.linalg.eigvals(fewer.A)).min(axis=1, initial=speed)
+    points = (poles + 0.01j * distances)[distances > 0.03 * speed]
+    return any(_response_gap(fewer, kept, stable, z, of_terms=False) > _ALIKE for z in points)
+
+
+def _response_gap(
+    fewer: Model, kept: list[Modes], stable: list[Model], point: complex, of_terms: bool = True
+) -> float:
+    """The change beside the terms of the response or beside their sum, whatever the units of the
+    signals. In a poor basis a mode that is needed can look like a copy."""
 
     def response(part: Model | Modes) -> Array:
         return part.C @ np.linalg.solve(point * np.eye(len(part.A)) - part.A, part.B)
 
-    parts: list[Model | Modes] = [*kept, *stable]
-    gap = abs(response(fewer) - sum(map(response, kept)))
-    sizes = np.sum([abs(response(each)) for each in parts], axis=0)
+    terms = np.array([*map(response, kept), *map(response, stable)])
+    gap = abs(response(fewer) - terms[: len(kept)].sum(axis=0))
+    sizes = abs(terms).sum(axis=0) if of_terms else abs(terms.sum(axis=0))
     sizes = np.minimum(sizes.max(axis=0), sizes.max(axis=1)[:, None])
     return float((gap / np.maximum(sizes, np.finfo(float).tiny)).max())
 
