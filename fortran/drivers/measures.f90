@@ -83,7 +83,7 @@ contains
       solver%options = options
       solver%near = near
       solver%order = order
-      solver%may_keep_modes = options%measure >= measure_hankel
+      solver%may_keep_modes = options%measure >= measure_hankel .and. near%distance >= 0
       solver%n = options%n
       solver%last => answer
       allocate (solver%poles(0))

@@ -19,7 +19,7 @@ module pole_sides
    public :: is_stable, is_unstable, is_undamped, is_unclear
 
    !> A stable pole is kept if it is within this `distance` of the boundary, or in continuous time
-   !> within the share `damping` of its frequency.
+   !> within the share `damping` of its frequency. With a negative distance, no mode is kept.
    type, public :: offset
       real(dp) :: distance = 0, damping = 0
    end type offset

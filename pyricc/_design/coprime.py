@@ -10,8 +10,9 @@ import scipy.linalg
 from .._docstrings import documented
 from .._errors import NoSolutionError, Witness, listing, no_solution, show, within_range
 from .._inputs.arrays import Array, adjoint
-from .._models.conditioning import explicit_model
+from .._models.conditioning import explicit_model, well_conditioned
 from .._models.connections import closed, series, static, with_integrator
+from .._models.measures import KNOWN_STABLE
 from .._models.reduction import reduction
 from .._models.systems import Model, Names, System, model_like
 from .._results import records
@@ -66,6 +67,7 @@ def ncfmr(sys: System, order: int) -> tuple[System, Array]:
 def left_factors(model: Model) -> Model:
     """[M N], which is stable and has orthonormal rows at every frequency. It is a Kalman filter's
     way from the outputs and the inputs to its whitened innovations."""
+    model = well_conditioned(model, for_integrators=True)
     (A, B, C, D), (p, m), n = model[:4], model.D.shape, len(model.A)
     with within_range():
         try:
@@ -96,7 +98,7 @@ def left_factors(model: Model) -> Model:
 
 def truncated(sys: System, D: Array, factors: Model, order: Any) -> tuple[System, Array]:
     """The model of the truncated factors, with the class and D of `sys`, and the Hankel values."""
-    found = reduction(factors, order, "truncate")[1]
+    found = reduction(factors, order, "truncate", KNOWN_STABLE)[1]
     (A, B, C, whitening), p, step = found.model[:4], len(D), factors.step
     names = Names(*(getattr(sys, f"{kind}_labels", ()) for kind in ("input", "output")))
     with within_range():

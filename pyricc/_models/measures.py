@@ -50,6 +50,8 @@ class Offset(NamedTuple):
 
 
 NO_OFFSET = Offset()
+# For a model that was made stable, however near to the boundary rounding could take a pole.
+KNOWN_STABLE = Offset(-1)
 
 
 class Reduced(NamedTuple):

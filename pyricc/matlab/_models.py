@@ -14,7 +14,7 @@ from .._inputs.arrays import Array, Matrix, as_array, is_default
 from .._inputs.options import positive_tol
 from .._models import bands, norms, reduction
 from .._models.conditioning import explicit_model
-from .._models.measures import ALL_STATES, Offset
+from .._models.measures import ALL_STATES, KNOWN_STABLE, Offset
 from .._models.reading import own_states
 from .._models.systems import System, is_transfer_function, model_like
 from ._calls import completed, first, output_count, paired_options, scalar
@@ -232,7 +232,7 @@ def ncfmr(sys: System, order: Matrix = None, info: Any = None, *, nargout: int =
     orders, model = _listed(order), explicit_model(sys)
     factors = coprime.left_factors(model)
     found = [coprime.truncated(sys, model.D, factors, each) for each in orders]
-    info = _info_of(norms.hsvd(factors), GL=model_like(sys, factors))
+    info = _info_of(norms.hankel_singular_values(factors, KNOWN_STABLE), GL=model_like(sys, factors))
     return first(nargout, (_as_array_of(found), info))
 
 

@@ -73,6 +73,9 @@ def test_rare_rewritings(subject, index):
         pytest.param(subjects.mixed_sensitivity, 50002132, id="so is another's"),
         pytest.param(subjects.structure, 51007954, id="an undriven tank behind E"),
         pytest.param(subjects.structure, 50041036, id="an undriven integrator behind E"),
+        pytest.param(subjects.mixed_sensitivity, 53007805, id="a faint unstable mode is no copy"),
+        pytest.param(subjects.coprime, 52006203, id="a factor's slow pole is stable"),
+        pytest.param(subjects.coprime, 52015051, id="a filter's gain is rounded in a poor basis"),
     ],
 )
 def test_rare_rewritings_in_a_skewed_basis(subject, index):
