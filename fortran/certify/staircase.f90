@@ -45,9 +45,9 @@ contains
       logical, intent(out) :: ok
       real(dp), allocatable, intent(out), optional :: undamped(:, :)
       logical, intent(in), optional :: thorough
-      ! Relative to A: the largest coupling that can be rounding, the radius of a cluster, and how
-      ! far rounding can move an eigenvalue. The first two allow for a defective one.
-      real(dp), parameter :: loosest = 1e-8_dp, radius = 1e-4_dp, farthest = 1e-6_dp
+      ! Relative to A: the largest coupling that can be rounding, which allows for a defective mode,
+      ! and how far rounding can move an eigenvalue.
+      real(dp), parameter :: loosest = 1e-8_dp, farthest = 1e-6_dp
       ! Roundings in a Schur form and a staircase, and the safety factor on those of a mode.
       real(dp), parameter :: roundings = 4, safety = 8
       real(dp), allocatable :: a(:, :), b(:, :), t(:, :), u(:, :), work(:)
@@ -70,8 +70,7 @@ contains
       allocate (u(n, n), work(workspace(n) + n*n), iwork(n*n/2 + 1))
       call reduce_by_qr(t, 1, n, .false., values, ok, u)
       if (.not. ok) return
-      cluster = clusters(merge(values, conjg(values), aimag(values) > 0), &
-                         radius*frobenius(a)/sqrt(real(n, dp)))
+      cluster = clusters(t, merge(values, conjg(values), aimag(values) > 0), margin(values))
       pending = margin(values) <= farthest*frobenius(a) + noise
 
       is_proved = .false.
@@ -269,16 +268,29 @@ contains
       end function solved
    end subroutine scaled_explicit_pair
 
-   !> A label for each value, shared by values that a chain of hops within `radius` links.
-   pure function clusters(values, radius) result(label)
+   !> A label for each eigenvalue of the Schur form T, shared by those that a chain of short hops
+   !> links. Rounding scatters a long Jordan block more widely, so the hops between values that it
+   !> can move so far may be longer, unless their `margins` are too.
+   function clusters(t, values, margins) result(label)
+      real(dp), intent(in), contiguous :: t(:, :)
       complex(dp), intent(in) :: values(:)
-      real(dp), intent(in) :: radius
+      real(dp), intent(in) :: margins(:)
+      ! Relative to T, the shortest and the longest hop. Then the safety on a change of first order.
+      real(dp), parameter :: shortest = 1e-4_dp, longest = 5e-2_dp, safety = 30
+      real(dp) :: hops(size(values)), speed
       integer :: label(size(values)), i, j, joined
 
+      speed = frobenius(t)/sqrt(real(size(values), dp))
+      hops = shortest*speed
+      do i = 1, size(values)
+         if (margins(i) > longest*speed) cycle
+         hops(i) = max(hops(i), speed*min(longest, safety*eps*eigenvalue_condition(t, i)))
+      end do
       label = [(i, i=1, size(values))]
       do j = 2, size(values)
          do i = 1, j - 1
-            if (label(i) == label(j) .or. abs(values(i) - values(j)) > radius) cycle
+            if (label(i) == label(j)) cycle
+            if (abs(values(i) - values(j)) > min(hops(i), hops(j))) cycle
             joined = label(j)
             where (label == joined) label = label(i)
          end do
