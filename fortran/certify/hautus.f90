@@ -25,7 +25,9 @@ contains
       logical, intent(out) :: found
       complex(dp), allocatable, intent(out) :: w(:)
       logical, intent(in), optional :: stays
-      integer, parameter :: most_steps = 8
+      ! At a defective mode, a step leaves a third of the value. One that leaves more leads nowhere.
+      integer, parameter :: most_steps = 30
+      real(dp), parameter :: slow = 0.9_dp
       complex(dp), allocatable :: pair(:, :), v(:)
       real(dp) :: gap, before
       complex(dp) :: slope
@@ -40,7 +42,7 @@ contains
          call least_singular(pair, gap, w, v)
          found = gap <= allowed
          slope = dot_product(w, matmul(e, v(:n)))
-         if (found .or. present(stays) .or. gap >= before .or. abs(slope) < epsilon(b)) return
+         if (found .or. present(stays) .or. gap >= slow*before .or. abs(slope) < epsilon(b)) return
          before = gap
          s = s + gap/slope
       end do

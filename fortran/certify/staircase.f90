@@ -98,7 +98,7 @@ contains
          end if
          if (size(rest%values) == 0) cycle
          associate (uncertainty => safety*noise/max(rcond, farthest))
-            if (is_scattered(margin(rest%values), uncertainty)) then
+            if (are_undamped(rest%values)) then
                rest%values = on_boundary(rest%values + origin, p%discrete) - origin
             end if
             ! Far from a normal A, a stair can be tiny although every mode is well in reach.
@@ -178,16 +178,22 @@ contains
          end do
       end function first_unreached
 
-      !> Whether these are the parts of a defective mode on the boundary. Rounding scatters k of
-      !> them by a k-th root, but leaves their mean where it is.
-      logical function is_scattered(margins, uncertainty)
-         real(dp), intent(in) :: margins(:), uncertainty
+      !> Whether Hautus's test holds on the boundary, next to the mode that is farthest from it.
+      !> Rounding scatters k parts of a defective mode by a k-th root, and each stair adds to that.
+      logical function are_undamped(found) result(are)
+         complex(dp), intent(in) :: found(:)
+         complex(dp), allocatable :: w(:)
+         complex(dp) :: mode
 
-         associate (k => size(margins), coupling => frobenius(rest%s))
-            is_scattered = k > 1 .and. abs(sum(margins)) <= k*uncertainty .and. coupling > 0
-            if (is_scattered) is_scattered = all((abs(margins)/coupling)**k <= uncertainty/coupling)
-         end associate
-      end function is_scattered
+         mode = found(maxloc(abs(margin(found)), 1))
+         call find_unreached(a, identity(n), b, roundings*n*noise, mode, are, w)
+         mode = on_boundary(mode + origin, p%discrete) - origin
+         if (are) call find_unreached(a, identity(n), b, roundings*n*noise, mode, are, w, .true.)
+         ! Far from a normal A, so does it for modes that all lie clearly on one side.
+         if (.not. (are .and. all(sign(1.0_dp, margin(found(1)))*margin(found) > safety*noise))) return
+         are = holds_by_entries(p, anti, roundings*n*roundings_allowed*eps, frobenius(a), &
+                                mode + origin)
+      end function are_undamped
 
       subroutine add_undamped(margins, uncertainty)
          real(dp), intent(in) :: margins(:), uncertainty

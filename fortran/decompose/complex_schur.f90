@@ -13,9 +13,10 @@ contains
 
    !> The parts of a `schur_form`. S and T come in as the embedded matrices, and go out with the
    !> real and imaginary part of each coordinate side by side.
-   subroutine decompose_embedded(s, t, vectors, left, right, values, noise, ok)
+   subroutine decompose_embedded(s, t, vectors, job, left, right, values, noise, ok)
       real(dp), intent(inout), allocatable :: s(:, :), t(:, :)
       logical, intent(in) :: vectors
+      character(1), intent(in) :: job
       real(dp), intent(out), allocatable :: left(:, :), right(:, :)
       complex(dp), intent(out) :: values(:)
       real(dp), intent(out) :: noise(:)
@@ -31,7 +32,7 @@ contains
          e = complex_of(t)
          call triangularize_pencil(n, a, e, vectors, q, z, own, noise(1::2), ok)
       else
-         call triangularize_complex(n, a, vectors, q, z, own, noise(1::2), ok)
+         call triangularize_complex(n, a, vectors, job, q, z, own, noise(1::2), ok)
       end if
       values(1::2) = own
       values(2::2) = conjg(own)
@@ -54,11 +55,12 @@ contains
       end function permuted
    end subroutine decompose_embedded
 
-   !> A = Q'AZ, where Q' is the inverse of Z.
-   subroutine triangularize_complex(n, a, vectors, q, z, values, noise, ok)
+   !> A = Q'AZ, where Q' is the inverse of Z. `job` is that of LAPACK's balancing.
+   subroutine triangularize_complex(n, a, vectors, job, q, z, values, noise, ok)
       integer, intent(in) :: n
       complex(dp), intent(inout) :: a(n, n)
       logical, intent(in) :: vectors
+      character(1), intent(in) :: job
       complex(dp), intent(out), contiguous :: q(:, :), z(:, :), values(:)
       real(dp), intent(out) :: noise(:)
       logical, intent(out) :: ok
@@ -66,7 +68,7 @@ contains
       real(dp) :: scales(n)
       integer :: low, high, j, info
 
-      call zgebal("B", n, a, n, low, high, scales, info)
+      call zgebal(job, n, a, n, low, high, scales, info)
       noise = 0
       noise(low:high) = epsilon(noise)*norm2(abs(a(low:high, low:high)))/sqrt(real(n, dp))
       call zgehrd(n, low, high, a, n, tau, work, size(work), info)
@@ -83,8 +85,8 @@ contains
       ok = info == 0
       if (.not. vectors) return
       q = z
-      call zgebak("B", "R", n, low, high, scales, n, z, n, info)
-      call zgebak("B", "L", n, low, high, scales, n, q, n, info)
+      call zgebak(job, "R", n, low, high, scales, n, z, n, info)
+      call zgebak(job, "L", n, low, high, scales, n, q, n, info)
    end subroutine triangularize_complex
 
    !> (A, E) = Q'(A, E)Z.

@@ -46,16 +46,20 @@ contains
    !> several Schur forms, so E is eliminated if its condition number is `tolerated`, by default
    !> harmless. A real matrix that `is_balanced` is only permuted, so that its vectors are
    !> orthogonal. That one, and one that `is_plain`, may get the quicker QR of qr_algorithm.f90.
-   subroutine decompose(a, e, vectors, form, ok, embedded, tolerated, is_balanced, is_plain)
+   !> Vectors for a `discrete` equation are balanced beside the unit circle.
+   subroutine decompose(a, e, vectors, form, ok, embedded, tolerated, is_balanced, is_plain, &
+                        discrete)
       real(dp), intent(in), contiguous :: a(:, :)
       real(dp), intent(in), contiguous, optional :: e(:, :)
       logical, intent(in) :: vectors
       type(schur_form), intent(out) :: form
       logical, intent(out) :: ok
-      logical, intent(in), optional :: embedded, is_balanced, is_plain
+      logical, intent(in), optional :: embedded, is_balanced, is_plain, discrete
       real(dp), intent(in), optional :: tolerated
-      real(dp), allocatable :: e_inverse(:, :)
+      real(dp), allocatable :: e_inverse(:, :), scales(:)
       real(dp) :: limit
+      character(1) :: job
+      integer :: j
 
       if (present(embedded)) form%embedded = embedded
       limit = harmless_condition
@@ -78,19 +82,50 @@ contains
       if (.not. ok) return
 
       allocate (form%values(size(a, 1)), form%noise(size(a, 1)))
+      if (present(discrete) .and. vectors .and. .not. allocated(form%t)) then
+         if (discrete) call balance_beside_one(form%s, form%embedded, scales)
+      end if
+      job = merge("P", "B", present(is_balanced) .or. allocated(scales))
       if (form%embedded) then
-         call decompose_embedded(form%s, form%t, vectors, form%left, form%right, form%values, &
-                                 form%noise, ok)
+         call decompose_embedded(form%s, form%t, vectors, merge("P", "B", allocated(scales)), &
+                                 form%left, form%right, form%values, form%noise, ok)
       else if (allocated(form%t)) then
          call decompose_pencil(size(a, 1), vectors, form, ok)
       else
-         call decompose_matrix(size(a, 1), vectors, merge("P", "B", present(is_balanced)), &
+         call decompose_matrix(size(a, 1), vectors, job, &
                                present(is_balanced) .or. present(is_plain), form, ok)
       end if
+      do j = 1, merge(size(a, 1), 0, ok .and. allocated(scales))
+         form%right(:, j) = form%right(:, j)*scales
+         form%left(:, j) = form%left(:, j)/scales
+      end do
       if (.not. (ok .and. allocated(e_inverse))) return
       form%noise = form%noise + epsilon(limit)*frobenius(e_inverse)*frobenius(a)/size(a, 1)
       if (vectors) form%left = times("TN", e_inverse, form%left)
    end subroutine decompose
+
+   !> A = D^-1 A D, balanced as if no entry on its diagonal were below one. The links of a chain of
+   !> delays would else be shrunk without end, and the vectors would magnify every error as much.
+   subroutine balance_beside_one(a, embedded, d)
+      real(dp), intent(inout), contiguous :: a(:, :)
+      logical, intent(in) :: embedded
+      real(dp), allocatable, intent(out) :: d(:)
+      real(dp), allocatable :: sizes(:, :)
+      integer :: n, j, low, high, info
+
+      n = size(a, 1)/merge(2, 1, embedded)
+      sizes = abs(a(:n, :n))
+      if (embedded) sizes = max(sizes, abs(a(n + 1:, :n)))
+      do j = 1, n
+         sizes(j, j) = max(sizes(j, j), 1.0_dp)
+      end do
+      allocate (d(size(a, 1)))
+      call dgebal("S", n, sizes, max(1, n), low, high, d, info)
+      if (embedded) d(n + 1:) = d(:n)
+      do j = 1, size(a, 1)
+         a(:, j) = a(:, j)*(d(j)/d)
+      end do
+   end subroutine balance_beside_one
 
    !> Finishes the form of E^-1 A of which only the spectrum was asked for, if its reduction can go
    !> on. That of a pencil, or by LAPACK, cannot.

@@ -127,7 +127,7 @@ contains
       frozen%t = loop
       allocate (frozen%q, frozen%z, mold=frozen%t)
       allocate (frozen%poles(size(loop, 1)))
-      call triangularize_complex(size(loop, 1), frozen%t, .true., frozen%q, frozen%z, &
+      call triangularize_complex(size(loop, 1), frozen%t, .true., "B", frozen%q, frozen%z, &
                                  frozen%poles, noise, ok)
    end subroutine freeze
 

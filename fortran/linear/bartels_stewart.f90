@@ -36,9 +36,11 @@ contains
       op%singular = .false.
       if (allocated(op%forms)) deallocate (op%forms)
       allocate (op%forms(merge(2, 1, present(b))))
-      call decompose(a, l, .true., op%forms(1), ok, op%embedded, tolerated, is_plain=is_plain)
+      call decompose(a, l, .true., op%forms(1), ok, op%embedded, tolerated, is_plain=is_plain, &
+                     discrete=discrete)
       if (.not. (ok .and. present(b))) return
-      call decompose(b, m, .true., op%forms(2), ok, op%embedded, tolerated, is_plain=is_plain)
+      call decompose(b, m, .true., op%forms(2), ok, op%embedded, tolerated, is_plain=is_plain, &
+                     discrete=discrete)
    end subroutine factor
 
    !> Takes C to the Schur bases, solves the triangular equation, and takes X back.

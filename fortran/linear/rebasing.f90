@@ -42,9 +42,11 @@ contains
 
       op%discrete = discrete
       allocate (op%forms(merge(2, 1, present(b))), op%bases(merge(2, 1, present(b))))
-      call decompose_rebased(a, l, op%embedded, op%forms(1), ok, op%bases(1))
+      call decompose_rebased(a, l, op%embedded, op%forms(1), ok, op%bases(1), &
+                             discrete=discrete)
       if (.not. (ok .and. present(b))) return
-      call decompose_rebased(widened(b, size(a, 3)), m, op%embedded, op%forms(2), ok, op%bases(2))
+      call decompose_rebased(widened(b, size(a, 3)), m, op%embedded, op%forms(2), ok, op%bases(2), &
+                             discrete=discrete)
    end subroutine factor_rebased
 
    !> Solves in the precision of C, whose limbs all count.
@@ -66,7 +68,7 @@ contains
 
    !> The Schur form of E^-1 A in a basis that is `found` by one round for every two limbs. With
    !> `most_rounds` there are up to so many, until the eigenvalues have settled beside the largest.
-   subroutine decompose_rebased(a, e, embedded, form, ok, found, most_rounds)
+   subroutine decompose_rebased(a, e, embedded, form, ok, found, most_rounds, discrete)
       real(dp), intent(in), contiguous :: a(:, :, :)
       real(dp), intent(in), contiguous, optional :: e(:, :)
       logical, intent(in) :: embedded
@@ -74,6 +76,7 @@ contains
       logical, intent(out) :: ok
       type(basis), intent(out), optional :: found
       integer, intent(in), optional :: most_rounds
+      logical, intent(in), optional :: discrete
       real(dp), parameter :: settled = 1e-13_dp
       real(dp), allocatable :: f(:, :, :), undo(:, :, :), rounded(:, :)
       complex(dp), allocatable :: before(:)
@@ -91,7 +94,8 @@ contains
          f = multifold_product("NN", undo, f)
       end if
       if (present(found)) found%into = undo
-      call decompose(f(:, :, 1), vectors=.true., form=form, ok=ok, embedded=embedded)
+      call decompose(f(:, :, 1), vectors=.true., form=form, ok=ok, embedded=embedded, &
+                     discrete=discrete)
       rounds = limbs/2
       if (present(most_rounds)) rounds = most_rounds
       do round = 1, rounds
@@ -109,7 +113,7 @@ contains
          end if
          call move_alloc(form%values, before)
          call decompose(rounded, vectors=present(found) .or. round < rounds, form=form, ok=ok, &
-                        embedded=embedded)
+                        embedded=embedded, discrete=discrete)
          if (.not. (ok .and. present(most_rounds))) cycle
          if (all([(minval(abs(before - form%values(i))), i=1, n)] <= settled &
                  *maxval(abs(before)))) exit

@@ -53,7 +53,7 @@ class Search:
         # The highest level at which they have failed for a regular plant, with or without a proof.
         self.failed = 0.0
         self.saw_sensitive_loop = False
-        if self.bound.is_singular or rebased is not model:
+        if self.bound.is_singular:
             require_stabilizable(self.given)
 
     def least_h2_norm(self) -> Loop:
@@ -89,6 +89,9 @@ class Search:
                     f"that there is none: the least gamma lies between {self.bound.level:.6g} and "
                     f"{least.norm:.6g}. Leave gamma out to get the controller for the latter"
                 )
+        if self.plant is not self.given:
+            # Rounding in the new basis may have put a mode faintly in reach.
+            require_stabilizable(self.given)
         raise no_solution(
             f"gamma = {level:.6g} cannot be met: {self.bound.reason}. Raise gamma, or leave it out "
             "to find the least",
