@@ -25,7 +25,9 @@ from .systems import Model, System, as_system, is_model, is_transfer_function
 _ILL_CONDITIONED = 300
 _CANCELLING, _SINGULAR = 1e5, 1e11
 _EPS, _WIDEST_NOISE = 2.0**-52, 1e-7
-_MOST_FREQUENCIES = 8
+_MOST_FREQUENCIES, _ROTATIONS = 8, 3
+# What twice the working precision leaves in the place of a zero.
+_STRAY = 1e-28
 _ALIKE = 1e-3
 # What a long staircase can make of rounding, and the tolerances that it is tried with.
 _MAGNIFIED = 1e-6
@@ -96,12 +98,18 @@ def triangular(model: Model) -> Model:
 
 
 def _in_complex_schur_basis(model: Model) -> Model:
-    """The way back from an embedding would lose the second limb."""
+    """The way back from an embedding would lose the second limb. Each rotation leaves less of what
+    rounding has made of a Jordan block, whose states would be scaled wildly to balance that."""
     model, n = balanced(explicit(model, "sys")), len(model.A)
-    Z = scipy.linalg.schur(model.A - model.discrete * np.eye(n), "complex")[1]
-    basis = static(scipy.linalg.block_diag(Z, np.eye(model.D.shape[1])))
-    whole = series(basis, Model.of(model.twofold(), 0, 0)).twofold()
-    return balanced(without_e(Model.of(whole, n, model.step)._replace(E=Z)))
+    for _ in range(_ROTATIONS):
+        shifted = model.A - model.discrete * np.eye(n) + model.twofold()[1, :n, :n]
+        Z = scipy.linalg.schur(shifted, "complex")[1]
+        basis = static(scipy.linalg.block_diag(Z, np.eye(model.D.shape[1])))
+        whole = series(basis, Model.of(model.twofold(), 0, 0)).twofold()
+        model = without_e(Model.of(whole, n, model.step)._replace(E=Z))
+    whole, sizes = model.twofold(), abs(model.A)
+    whole[:, :n, :n] *= sizes > _STRAY * sizes.max()
+    return balanced(Model.of(whole, n, model.step))
 
 
 def minimal_parts(model: Model) -> tuple[Model, Model] | None:
