@@ -122,9 +122,9 @@ contains
       integer, intent(out) :: time
       integer :: a_size, b_size
 
-      call balance_embedded_pencil(eq%a, eq%l, eq%embedded, left_row, left, a_size)
+      call balance_side(eq, eq%a, eq%l, left_row, left, a_size)
       if (allocated(eq%b)) then
-         call balance_embedded_pencil(eq%b, eq%m, eq%embedded, right_row, right, b_size)
+         call balance_side(eq, eq%b, eq%m, right_row, right, b_size)
       else
          right_row = left_row
          right = left
@@ -141,24 +141,26 @@ contains
    end subroutine scale_equation
 
    !> The real and imaginary parts of an embedded state are scaled alike.
-   subroutine balance_embedded_pencil(a, e, embedded, row, column, a_size)
+   subroutine balance_side(eq, a, e, row, column, a_size)
+      class(linear_equation), intent(in) :: eq
       real(dp), intent(in) :: a(:, :)
       real(dp), intent(in), optional :: e(:, :)
-      logical, intent(in) :: embedded
       integer, intent(out), contiguous :: row(:), column(:)
       integer, intent(out) :: a_size
       real(dp), allocatable :: e_moduli(:, :)
+      logical :: is_stein
 
-      if (.not. embedded) then
-         call balance_pencil(a, e, row, column, a_size)
+      is_stein = eq%discrete .and. .not. allocated(eq%b)
+      if (.not. eq%embedded) then
+         call balance_pencil(a, e, is_stein, row, column, a_size)
          return
       end if
       associate (n => size(a, 1)/2)
          if (present(e)) e_moduli = max(abs(e(:n, :n)), abs(e(n + 1:, :n)))
-         call balance_pencil(max(abs(a(:n, :n)), abs(a(n + 1:, :n))), e_moduli, row(:n), &
-                                  column(:n), a_size)
+         call balance_pencil(max(abs(a(:n, :n)), abs(a(n + 1:, :n))), e_moduli, is_stein, row(:n), &
+                             column(:n), a_size)
          row(n + 1:) = row(:n)
          column(n + 1:) = column(:n)
       end associate
-   end subroutine balance_embedded_pencil
+   end subroutine balance_side
 end module linear

@@ -42,7 +42,7 @@ contains
       real(dp) :: rcond
       integer :: row(size(z, 1)), d(size(z, 1)), time
 
-      call balance_pencil(z, row=row, column=d, a_size=time)
+      call balance_pencil(z, is_stein=.false., row=row, column=d, a_size=time)
       if (.not. is_something(time)) time = 0
       call rescale(z, -d - time, d)
       eq%g = z(:m, :m)

@@ -43,8 +43,8 @@ contains
          a = widened(eq%a, merge(1, limbs, limbs == 2))
          is_shifted = limbs == 2 .and. is_near_identity(eq)
          if (is_shifted) call add_to_diagonal(a(:, :, 1), -1.0_dp)
-         call factor_by_schur(eq%discrete, a, eq%l, eq%b, eq%m, eq%embedded, eq%embedded, eq%op, &
-                              ok, tolerated, is_plain=.true.)
+         call factor_by_schur(eq%discrete .and. .not. is_shifted, a, eq%l, eq%b, eq%m, &
+                              eq%embedded, eq%embedded, eq%op, ok, tolerated, is_plain=.true.)
          if (ok .and. is_shifted) call add_identity(eq%op)
       end if
    end subroutine factor_equation
@@ -62,12 +62,13 @@ contains
       end associate
    end function is_near_identity
 
-   !> Makes the factored A - I a factored A.
+   !> Makes the continuous operator of A - I the discrete one of A.
    subroutine add_identity(op)
       class(linear_operator), intent(inout) :: op
 
       select type (op)
       type is (schur_operator)
+         op%discrete = .true.
          call add_to_diagonal(op%forms(1)%s, 1.0_dp)
          op%forms(1)%values = op%forms(1)%values + 1
          op%forms(1)%noise = op%forms(1)%noise + epsilon(1.0_dp)

@@ -172,14 +172,16 @@ contains
    end subroutine explicit_magnitudes
 
    !> Shifts that balance 2^-row (A, E) 2^column, where E may be singular; `a_size` is the
-   !> magnitude of A then, and that of E is at most zero. Without E, row = column.
-   subroutine balance_pencil(a, e, row, column, a_size)
+   !> magnitude of A then, and that of E is at most zero. Without E, row = column, and for a
+   !> Stein equation entries below one are left alone, as in `decompose`.
+   subroutine balance_pencil(a, e, is_stein, row, column, a_size)
       real(dp), intent(in) :: a(:, :)
       real(dp), intent(in), optional :: e(:, :)
+      logical, intent(in) :: is_stein
       integer, intent(out), contiguous :: row(:), column(:)
       integer, intent(out) :: a_size
       integer, allocatable :: sizes(:, :)
-      integer :: none(size(a, 1)), ratio
+      integer :: none(size(a, 1)), ratio, i
 
       sizes = magnitude(a)
       if (present(e)) then
@@ -190,6 +192,9 @@ contains
          a_size = maxval(row_maxima(sizes, column) - row)
       else
          none = nothing
+         do i = 1, merge(size(a, 1), 0, is_stein)
+            sizes(i, i) = max(sizes(i, i), magnitude(1.0_dp))
+         end do
          call balance_states(sizes, none, none, column, a_size)
          row = column
       end if

@@ -363,3 +363,17 @@ def test_crowded_and_spread_poles_of_a_larger_loop(discrete, has_e, spacing):
         exact = -np.hypot(a, 8)
     found = (pyricc.dare if discrete else pyricc.care)(*data).poles
     assert np.allclose(np.sort(found), np.sort(exact), rtol=1e-9, atol=1e-9 * discrete)
+
+
+@pytest.mark.parametrize("turn", [1, 1j])
+@pytest.mark.parametrize(("n", "step"), [(30, 1e-3), (52, 1e-2)])
+def test_sampled_lags_that_are_nearly_delays_in_other_units(n, step, turn):
+    rates = np.logspace(-3, 6, n)
+    whole = np.diag(np.r_[0, -rates]) + np.diag(rates, -1)
+    B, A = np.hsplit(scipy.linalg.expm(step * whole)[1:], [1])
+    X = scipy.linalg.solve_discrete_lyapunov(A, np.eye(n), "direct")
+    K = oracle.riccati_with_poles({"A": A, "B": B, "Q": np.eye(n)}, True)[1]
+    units = 8.0 ** (3 * np.arange(n) % 7 - 3) * turn ** np.arange(n)
+    A, B, weights = A * units / units[:, None], B / units[:, None], abs(units) ** 2
+    assert_close(pyricc.dare(A, B, np.diag(weights)).gain, K * units, 1e-10)
+    assert_close(pyricc.dlyap(A, np.diag(1 / weights)), X / units[:, None] / units.conj(), 1e-9)

@@ -159,3 +159,20 @@ def test_a_symmetric_chain_that_is_pushed_in_the_middle(masses, unit):
     units = np.tile(np.r_[unit, np.ones(masses - 1)], 2)
     A = np.block([[0 * K, np.eye(masses)], [-K, K / 8]]) * units[:, None] / units
     assert not pyricc.is_stabilizable(A, np.eye(2 * masses)[masses + masses // 2])
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize(("driven", "undriven"), [(2, 2), (3, 1), (4, 2), (5, 3)])
+def test_integrators_behind_an_undriven_ramp_in_any_basis(discrete, driven, undriven):
+    """Rounding scatters the poles of so long a chain by a high root of the precision."""
+    n, rng = driven + undriven, np.random.default_rng(driven)
+    for _ in range(20):
+        lower, upper = rng.choice([0, 0, 0, 1, -1], (2, n, n))
+        T = (np.eye(n) + np.tril(lower, -1)) @ (np.eye(n) + np.triu(upper, 1))
+        A = T @ (discrete * np.eye(n) + np.eye(n, k=1)) @ np.linalg.inv(T).round()
+        assert not pyricc.is_stabilizable(A, T[:, [driven - 1]], discrete=discrete)
+        assert pyricc.is_stabilizable(A, T[:, [-1]], discrete=discrete)
+        with pytest.raises(pyricc.NoSolutionError) as refusal:
+            (pyricc.dare if discrete else pyricc.care)(A, T[:, [driven - 1]], 1)
+        assert refusal.value.cause == "unstabilizable"
+        assert np.allclose(refusal.value.modes, discrete, atol=1e-3)
