@@ -67,9 +67,9 @@ def ncfmr(sys: System, order: int) -> tuple[System, Array]:
 def left_factors(model: Model) -> Model:
     """[M N], which is stable and has orthonormal rows at every frequency. It is a Kalman filter's
     way from the outputs and the inputs to its whitened innovations."""
-    model = well_conditioned(model, for_integrators=True)
-    (A, B, C, D), (p, m), n = model[:4], model.D.shape, len(model.A)
     with within_range():
+        model = well_conditioned(model, for_integrators=True)
+        (A, B, C, D), (p, m), n = model[:4], model.D.shape, len(model.A)
         try:
             values = A, B, C, np.eye(m), np.eye(p), None, None, D
             found = solved_dual(model.discrete, values, False, CALLER)

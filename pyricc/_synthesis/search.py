@@ -22,7 +22,9 @@ from .loops import Loop, measured_loop
 from .plants import Plant, bisect
 from .regularization import extra_errors, regularized
 
-_REGULARIZATIONS = 10.0 ** -np.arange(1, 13)
+# A regularization shrinks by the first number of decades, and up to the second while gamma
+# falls towards a bound.
+_DECADES, _MOST_DECADES = 12, 40
 # A smaller regularization raises the controller's gain, so it must lower gamma by this fraction.
 _LEAST_IMPROVEMENT = 2e-3
 # A regularized plant is bisected only to this fraction of the decrease in gamma.
@@ -163,8 +165,11 @@ class Search:
         errors, disturbances = (extra_errors(*side) for side in self.bound.sides)
         if not len(errors) + len(disturbances):
             errors, disturbances = (extra_errors(side, False) for side, _ in self.bound.sides)
-        for size in _REGULARIZATIONS:
-            yield regularized(self.plant, errors, disturbances, size)
+        for decade in range(1, _MOST_DECADES + 1):
+            before = self.feasible
+            yield regularized(self.plant, errors, disturbances, 10.0**-decade)
+            if decade >= _DECADES and not (self.bound.level and self.feasible < before):
+                return
 
     def _first_level(self, plant: Plant) -> float | None:
         """A feasible gamma, sought upward from the least H2 norm plus the largest entry of D11."""

@@ -232,7 +232,9 @@ def ncfmr(sys: System, order: Matrix = None, info: Any = None, *, nargout: int =
     orders, model = _listed(order), explicit_model(sys)
     factors = coprime.left_factors(model)
     found = [coprime.truncated(sys, model.D, factors, each) for each in orders]
-    info = _info_of(norms.hankel_singular_values(factors, KNOWN_STABLE), GL=model_like(sys, factors))
+    info = _info_of(
+        norms.hankel_singular_values(factors, KNOWN_STABLE), GL=model_like(sys, factors)
+    )
     return first(nargout, (_as_array_of(found), info))
 
 

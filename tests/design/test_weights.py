@@ -279,3 +279,10 @@ def test_a_free_mass_gets_one_gamma_in_any_basis(T, step):
         SimpleNamespace(A=T @ G.A, B=T @ G.B, C=G.C, D=0, E=T, dt=step),
     ):
         assert model_trials.judge_design(pyricc.mixsyn(other, W1, 0.1), "", P, 1, 1).kind == "exact"
+
+
+@pytest.mark.parametrize("step", [1e-3, 1e-5, 1e-6])
+def test_a_quickly_sampled_triple_integrator_comes_near_its_bound(step):
+    G, W1 = control.tf(1, [1, 0, 0, 0]), control.tf([0.5, 1], [1, 0.01])
+    design = pyricc.mixsyn(control.ss(G).sample(step), control.ss(W1).sample(step), 0.1)
+    assert 1.1 < design.lower_bound <= design.gamma < 1.01 * design.lower_bound
