@@ -189,8 +189,9 @@ contains
          call find_unreached(a, identity(n), b, roundings*n*noise, mode, are, w)
          mode = on_boundary(mode + origin, p%discrete) - origin
          if (are) call find_unreached(a, identity(n), b, roundings*n*noise, mode, are, w, .true.)
-         ! Far from a normal A, so does it for modes that all lie clearly on one side.
-         if (.not. (are .and. all(sign(1.0_dp, margin(found(1)))*margin(found) > safety*noise))) return
+         ! Far from a normal A, it can hold for modes that all lie clearly on one side too.
+         if (.not. are) return
+         if (any(sign(1.0_dp, margin(found(1)))*margin(found) <= safety*noise)) return
          are = holds_by_entries(p, anti, roundings*n*roundings_allowed*eps, frobenius(a), &
                                 mode + origin)
       end function are_undamped

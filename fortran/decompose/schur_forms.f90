@@ -266,8 +266,8 @@ contains
       call dgebak(job, "L", n, low, high, scales, n, form%left, n, info)
    end subroutine undo_balancing
 
-   !> `decompose_matrix` for an S that is triangular outside rows low..high, and within them symmetric, or
-   !> made of groups of states that are not coupled. Any other is left as it is.
+   !> `decompose_matrix` for an S that is triangular outside rows low..high, and within them
+   !> symmetric, or made of groups of states that are not coupled. Any other is left as it is.
    subroutine decompose_by_structure(low, high, vectors, is_plain, form, is_done, ok)
       integer, intent(in) :: low, high
       logical, intent(in) :: vectors, is_plain

@@ -208,8 +208,8 @@ contains
       allocate (op%forms(2))
       call decompose(f(fast + 1:, fast + 1:), vectors=.true., form=op%forms(1), ok=ok, &
                      is_balanced=is_balanced)
-      if (ok) call decompose(-transposed(f(:fast, :fast)), vectors=.true., form=op%forms(2), ok=ok, &
-                             is_balanced=is_balanced)
+      if (ok) call decompose(-transposed(f(:fast, :fast)), vectors=.true., form=op%forms(2), &
+                             ok=ok, is_balanced=is_balanced)
       if (ok) call op%solve(w, symmetric=.false.)
       if (ok .and. all_finite(w)) step(fast + 1:, :fast) = w
    end function decoupling

@@ -17,7 +17,6 @@ module reduced_models
    private
    public :: balanced_model, assemble, response_errors, rounding_near_one
 
-   complex(dp), parameter :: one = (1.0_dp, 0.0_dp)
    !> A Hankel value below this share of the largest may be rounding.
    real(dp), parameter :: negligible = 1e-10_dp
 
@@ -263,7 +262,8 @@ contains
                do part = 0, merge(0, 1, points(i)%im == 0)
                   call set_product(y, "NN", model%c, x(part*n + 1:(part + 1)*n, :, :), &
                                    finest_level(n, limbs))
-                  weight = sense*cmplx(1 - part, part, dp)*merge(1 - points(i), one, options%discrete)
+                  weight = sense*cmplx(1 - part, part, dp)
+                  if (options%discrete) weight = weight*(1 - points(i))
                   re = re - weight%re*y(:options%p, :options%m, 1)
                   im = im - weight%im*y(:options%p, :options%m, 1)
                end do

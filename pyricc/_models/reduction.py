@@ -142,9 +142,9 @@ def reduction(
         found = found._replace(model=parallel(parts[0], found.model), values=values)
     else:
         found = reduced(model, what, order, offset, wants_basis)
-    if is_cut and not _is_clean(values := found.values.tolist(), order):
+    if is_cut and not _is_clean(listed := found.values.tolist(), order):
         # The way back from a complex model's embedding needs a clean cut.
-        require_clean_cut(values, order, takes_any_order and not found.model.is_complex)
+        require_clean_cut(listed, order, takes_any_order and not found.model.is_complex)
     if not found.is_accurate:
         _warn_of(found)
     if hasattr(sys, "input_labels"):
