@@ -75,12 +75,6 @@ def _doubtful_modes(A: Array, B: Array, E: Array | None, discrete: bool) -> tupl
     found = find_obstacle(request)
     if found.obstacle != Obstacle.UNCONTROLLABLE or _is_certified(request):
         return none
-    if found.is_nearly and A.any() and B.any():
-        # The search scales the plant for that regulator, whose control may be too cheap.
-        powers = [np.frexp(abs(M).max())[1] for M in (A, B)]
-        B = B * 2.0 ** np.clip(powers[0] - powers[1], -200, 200)
-        again = find_obstacle(_regulator(A, B, E, discrete))
-        found = again if again.obstacle == Obstacle.UNCONTROLLABLE else found
     return found.modes, not found.is_nearly
 
 
