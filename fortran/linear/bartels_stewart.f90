@@ -15,6 +15,8 @@ module bartels_stewart
       type(schur_form), allocatable :: forms(:)
       !> The pencils are embedded complex ones, and so are C and X if `complex_only`.
       logical :: embedded = .false., complex_only = .false.
+      !> Whether there is an L or an M.
+      logical :: is_generalized = .false.
    contains
       procedure :: factor, solve, typical_gain
    end type schur_operator
@@ -34,6 +36,7 @@ contains
 
       op%discrete = discrete
       op%singular = .false.
+      op%is_generalized = present(l) .or. present(m)
       if (allocated(op%forms)) deallocate (op%forms)
       allocate (op%forms(merge(2, 1, present(b))))
       call decompose(a, l, .true., op%forms(1), ok, op%embedded, tolerated, is_plain=is_plain, &
@@ -59,7 +62,8 @@ contains
       end associate
    end subroutine solve
 
-   !> A C with no structure has none in the Schur basis either.
+   !> A C with no structure has none in the Schur basis either. But that basis may hold the
+   !> inverses of L and M, which count.
    real(dp) function typical_gain(op) result(gain)
       class(schur_operator), intent(inout) :: op
       real(dp), allocatable :: c(:, :)
@@ -67,7 +71,8 @@ contains
       c = pattern(size(op%forms(1)%s, 1), size(op%forms(size(op%forms))%s, 1), 1)
       if (size(op%forms) == 1) call mirror_upper(c)
       gain = 1/frobenius(c)
-      call solve_reduced(op, size(op%forms) == 1, c)
+      if (op%is_generalized) call op%solve(c, size(op%forms) == 1)
+      if (.not. op%is_generalized) call solve_reduced(op, size(op%forms) == 1, c)
       gain = gain*frobenius(c)
    end function typical_gain
 

@@ -142,3 +142,11 @@ def test_symmetric_and_uncoupled_states(structure, discrete):
     R = (pyricc.dlyapchol if discrete else pyricc.lyapchol)(A, B)
     X = R.T @ R
     assert_close(X - A @ X @ A.T if discrete else -A @ X - X @ A.T, B @ B.T, 1e-13)
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+@pytest.mark.parametrize("damping", 3 * 2.0 ** -np.arange(6, 30, 3))
+def test_an_e_that_is_scaled_far_below_one_does_not_end_the_steps_early(kind, damping):
+    """A resonance with its equations exchanged, so that A and E share only the damping's place."""
+    A, E = np.array([[2, 0], [damping, -9]], kind), np.array([[0, -2], [-1, 0]], kind)
+    assert_close(pyricc.lyap(A, np.diag([0, 1]), None, E), np.diag([1, 1 / 9]) / (2 * damping))
