@@ -10,7 +10,7 @@ import scipy.linalg
 from .._docstrings import documented
 from .._errors import NoSolutionError, Witness, listing, no_solution, show, within_range
 from .._inputs.arrays import Array, adjoint
-from .._models.conditioning import explicit_model, well_conditioned
+from .._models.conditioning import explicit_model
 from .._models.connections import closed, series, static, with_integrator
 from .._models.measures import KNOWN_STABLE
 from .._models.reduction import reduction
@@ -67,9 +67,8 @@ def ncfmr(sys: System, order: int) -> tuple[System, Array]:
 def left_factors(model: Model) -> Model:
     """[M N], which is stable and has orthonormal rows at every frequency. It is a Kalman filter's
     way from the outputs and the inputs to its whitened innovations."""
+    (A, B, C, D), (p, m), n = model[:4], model.D.shape, len(model.A)
     with within_range():
-        model = well_conditioned(model, for_integrators=True)
-        (A, B, C, D), (p, m), n = model[:4], model.D.shape, len(model.A)
         try:
             values = A, B, C, np.eye(m), np.eye(p), None, None, D
             found = solved_dual(model.discrete, values, False, CALLER)
