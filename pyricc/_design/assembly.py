@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,13 +10,16 @@ import numpy as np
 import scipy.linalg
 
 from .._docstrings import documented
-from .._errors import InputError, first_index
+from .._errors import InputError, first_index, warn
 from .._inputs.arrays import Array, Matrix, as_array, dense, is_default
 from .._inputs.signatures import Signature, Slot
 from .._models.reading import read_states
 from .._models.systems import Model, Names, System, model_like, suffixed
+from .._results.poles import eigenvalues
 
 Indices = Sequence[int] | None
+# The share of a controller's response that rounding may take without a warning.
+_ROUNDED_AWAY = 1e-3
 
 
 @documented
@@ -287,7 +291,29 @@ def controller(
         others, outputs, u = ([names.inputs[k] for k in ks] for ks in (known, measured, controls))
         read = suffixed(outputs, "error") if dof == "1dof" else suffixed(outputs, "ref") + outputs
         names = Names(others + read, u, [*names.states, *suffixed(outputs, "integral")])
-    return Model(A, B, C, D, E, kest.step, names)
+    found = Model(A, B, C, D, E, kest.step, names)
+    if (share := _share_of_rounding(found, kest)) > _ROUNDED_AWAY:
+        warn(
+            f"the response of the controller may be off by {min(share, 1):.0e} of itself, since "
+            "its matrices are rounded in the basis of the plant. Design it for another "
+            "realization, such as that of balreal"
+        )
+    return found
+
+
+def _share_of_rounding(model: Model, kest: Model) -> float:
+    """By how much the last bits of A move the response, at the speed of the estimator's slowest
+    pole. A large gain in a poor basis leaves the slow dynamics in those bits."""
+    A, B, C, D, E = model[:5]
+    speed = abs(eigenvalues(kest.A, kest.E) - model.discrete).min(initial=np.inf)
+    if not (0 < speed < np.inf and D.size):
+        return 0.0
+    with contextlib.suppress(np.linalg.LinAlgError):
+        shifted = (model.discrete + (0.6 + 0.8j) * speed) * (np.eye(len(A)) if E is None else E) - A
+        right, left = np.linalg.solve(shifted, B), np.linalg.solve(shifted.T, C.T).T
+        moved = 2.0**-53 * np.sqrt(abs(left) ** 2 @ abs(A) ** 2 @ abs(right) ** 2)
+        return float(np.nan_to_num(moved.max() / abs(C @ right + D).max(), posinf=0))
+    return 0.0
 
 
 def part_of(model: Model, outputs: Array, inputs: Array) -> Model:

@@ -82,6 +82,12 @@ def test_rare_rewritings_in_a_skewed_basis(subject, index):
     assert rewritten(subject, index, is_skewed=True).kind == "the same"
 
 
+@pytest.mark.parametrize("index", [50029476, 61074579])
+def test_a_controller_that_is_rounded_away_in_a_skewed_basis_is_warned_of(index):
+    assert not _run(subjects.compensator, index, False).warned
+    assert rewritten(subjects.compensator, index, is_skewed=True).kind == "warned"
+
+
 def test_the_rewritings_see_an_answer_that_depends_on_the_units(monkeypatch):
     right = pyricc.riccati_flow
 

@@ -25,6 +25,7 @@ _SPOKEN_OF = {
     "X|P|Z|R'R|dX": r"^(X|the factor|the derivative)\b.*relative error",
     "K|L|M|gain|poles|multipliers|rollout": "the gain.* may (have|be no better)",
     "rollout": "^the states may",
+    "K": "^the response of the controller may",
     "dK": "the derivative.*relative error",
     "hinfnorm|linfnorm|h2norm|frequency": "^the norm may",
     ".*Hankel values|hsvd": "^the Hankel singular values may",
