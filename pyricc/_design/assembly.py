@@ -305,6 +305,8 @@ def _share_of_rounding(model: Model, kest: Model) -> float:
     """By how much the last bits of A move the response, at the speed of the estimator's slowest
     pole. A large gain in a poor basis leaves the slow dynamics in those bits."""
     A, B, C, D, E = model[:5]
+    if not np.isfinite(kest.A).all():
+        return 0.0
     speed = abs(eigenvalues(kest.A, kest.E) - model.discrete).min(initial=np.inf)
     if not (0 < speed < np.inf and D.size):
         return 0.0

@@ -8,7 +8,15 @@ import numpy as np
 import scipy.linalg
 
 from .._docstrings import documented
-from .._errors import NoSolutionError, Witness, listing, no_solution, show, within_range
+from .._errors import (
+    NoSolutionError,
+    Witness,
+    listing,
+    no_solution,
+    show,
+    warn_if_inaccurate,
+    within_range,
+)
 from .._inputs.arrays import Array, adjoint
 from .._models.conditioning import explicit_model
 from .._models.connections import closed, series, static, with_integrator
@@ -18,6 +26,9 @@ from .._models.systems import Model, Names, System, model_like
 from .._results import records
 from .dual_problems import solved_dual
 from .estimators import CALLER
+
+# How far the rows of the factors may be from orthonormal.
+_NORMALIZED = 1e-7
 
 
 @documented
@@ -92,7 +103,14 @@ def left_factors(model: Model) -> Model:
         # Its rows have the same lengths and angles at every frequency. CPC' would cancel.
         highest = with_integrator(observer, static(-np.eye(1) * model.discrete)).D
         whitening = np.linalg.inv(np.linalg.cholesky(highest @ adjoint(highest)))
-        return series(observer, static(whitening))
+        factors = series(observer, static(whitening))
+    # Rounding a large gain in a poor basis spoils the rows, most of all at rest.
+    with np.errstate(all="ignore"):
+        slowly = 1.0 if model.discrete else 2.0**150 / (abs(factors.A).max(initial=0) or 1)
+        rows = with_integrator(factors, static(np.full((1, 1), slowly))).D
+        defect = abs(rows @ adjoint(rows) - np.eye(p)).max(initial=0)
+    warn_if_inaccurate(defect, "the Hankel singular values", _NORMALIZED)
+    return factors
 
 
 def truncated(sys: System, D: Array, factors: Model, order: Any) -> tuple[System, Array]:

@@ -76,6 +76,7 @@ def test_rare_rewritings(subject, index):
         pytest.param(subjects.mixed_sensitivity, 53007805, id="a faint unstable mode is no copy"),
         pytest.param(subjects.coprime, 52006203, id="a factor's slow pole is stable"),
         pytest.param(subjects.coprime, 52015051, id="a filter's gain is rounded in a poor basis"),
+        pytest.param(subjects.coprime, 61070017, id="a good basis is not given up"),
     ],
 )
 def test_rare_rewritings_in_a_skewed_basis(subject, index):
@@ -86,6 +87,11 @@ def test_rare_rewritings_in_a_skewed_basis(subject, index):
 def test_a_controller_that_is_rounded_away_in_a_skewed_basis_is_warned_of(index):
     assert not _run(subjects.compensator, index, False).warned
     assert rewritten(subjects.compensator, index, is_skewed=True).kind == "warned"
+
+
+def test_factors_that_a_gain_of_1e12_leaves_unnormalized_are_warned_of():
+    assert not _run(subjects.coprime, 62000134, False).warned
+    assert rewritten(subjects.coprime, 62000134, is_skewed=True).kind == "warned"
 
 
 def test_the_rewritings_see_an_answer_that_depends_on_the_units(monkeypatch):
