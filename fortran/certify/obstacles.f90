@@ -54,15 +54,17 @@ contains
             has = size(undriven_modes(controlled_pair(p), options%anti)) > 0
             return
          end if
-         has = size(fixed_modes(stages, options%anti, below_rounding)) > 0
+         ! In a search over levels, this is the usual obstacle.
+         if (is_algebraic) then
+            if (.not. cost_is_semidefinite(p)) has = size(popov_crossing(p)) > 0
+         end if
+         if (.not. has) has = size(fixed_modes(stages, options%anti, below_rounding)) > 0
          ! "auto" goes on to deflate undamped modes. A named method does not, so it keeps its
          ! attempts.
          if (.not. has .and. (options%method == method_auto .or. .not. options%marginal)) then
             has = size(unseen_modes(stages, &
                                     merge(after_a_rotation, below_rounding, options%marginal))) > 0
          end if
-         if (has .or. .not. is_algebraic) return
-         if (.not. cost_is_semidefinite(p)) has = size(popov_crossing(p)) > 0
       end associate
    end function is_obstructed
 

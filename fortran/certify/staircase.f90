@@ -98,7 +98,7 @@ contains
          end if
          if (size(rest%values) == 0) cycle
          associate (uncertainty => safety*noise/max(rcond, farthest))
-            if (are_undamped(rest%values)) then
+            if (are_undamped(rest%values, uncertainty)) then
                rest%values = on_boundary(rest%values + origin, p%discrete) - origin
             end if
             ! Far from a normal A, a stair can be tiny although every mode is well in reach.
@@ -180,12 +180,16 @@ contains
 
       !> Whether Hautus's test holds on the boundary, next to the mode that is farthest from it.
       !> Rounding scatters k parts of a defective mode by a k-th root, and each stair adds to that.
-      logical function are_undamped(found) result(are)
+      !> Their mean hardly moves.
+      logical function are_undamped(found, uncertainty) result(are)
          complex(dp), intent(in) :: found(:)
+         real(dp), intent(in) :: uncertainty
          complex(dp), allocatable :: w(:)
          complex(dp) :: mode
 
          mode = found(maxloc(abs(margin(found)), 1))
+         are = margin(mode) == 0
+         if (are .or. abs(sum(margin(found))) > farthest*frobenius(a) + n*uncertainty) return
          call find_unreached(a, identity(n), b, roundings*n*noise, mode, are, w)
          mode = on_boundary(mode + origin, p%discrete) - origin
          if (are) call find_unreached(a, identity(n), b, roundings*n*noise, mode, are, w, .true.)

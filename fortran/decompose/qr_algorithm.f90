@@ -42,18 +42,21 @@ contains
       real(dp), allocatable :: reflectors(:, :)
       real(dp) :: no_u(0, size(a, 1)), tau(size(a, 1))
       integer :: status, j
+      logical :: is_quick
 
       call reduce_to_hessenberg(a, low, high, tau)
       if (present(u)) call multiply_out(a, low, high, tau, u)
-      if (.not. present(u) .and. high - low < plain_eigenvalues_below) reflectors = a
+      is_quick = .not. present(u) .and. high - low < plain_eigenvalues_below
+      ! To keep the rest of a small form would cost more than it saves.
+      if (is_quick .and. present(rest) .and. size(a, 1) > unblocked_up_to) reflectors = a
       do j = 1, size(a, 1) - 2
          a(j + 2:, j) = 0
       end do
       status = qr_failed
-      if (allocated(reflectors)) then
+      if (is_quick) then
          call triangularize(a, no_u, most_steps, status, steps)
          if (status == success) values = diagonal_eigenvalues(a)
-         if (status == success .and. present(rest)) then
+         if (status == success .and. allocated(reflectors)) then
             rest = unfinished_form(low, high, tau=tau, steps=qr_trail(count=steps%count))
             call move_alloc(reflectors, rest%reflectors)
             call move_alloc(steps%columns, rest%steps%columns)

@@ -251,7 +251,7 @@ contains
       real(dp), intent(in) :: centre, detuning
       real(dp), intent(out), contiguous :: x(:, :)
       complex(dp) :: first, last, inverse, upper, lower
-      integer :: m, i, j, k
+      integer :: m, i, j, k, l
 
       m = size(form%b, 2)
       x(:, :m) = form%b
@@ -270,8 +270,11 @@ contains
                do j = 1, m
                   upper = cmplx(x(i, j), x(i, m + j), dp)*inverse
                   if (i == k) then
-                     x(:i - 1, j) = x(:i - 1, j) + t(:i - 1, i)*upper%re
-                     x(:i - 1, m + j) = x(:i - 1, m + j) + t(:i - 1, i)*upper%im
+                     !$omp simd
+                     do l = 1, i - 1
+                        x(l, j) = x(l, j) + t(l, i)*upper%re
+                        x(l, m + j) = x(l, m + j) + t(l, i)*upper%im
+                     end do
                   else
                      lower = cmplx(x(k, j), x(k, m + j), dp)*inverse
                      associate (own => (upper))
@@ -280,9 +283,11 @@ contains
                      end associate
                      x(k, j) = lower%re
                      x(k, m + j) = lower%im
-                     x(:i - 1, j) = x(:i - 1, j) + t(:i - 1, i)*upper%re + t(:i - 1, k)*lower%re
-                     x(:i - 1, m + j) = x(:i - 1, m + j) + t(:i - 1, i)*upper%im &
-                                        + t(:i - 1, k)*lower%im
+                     !$omp simd
+                     do l = 1, i - 1
+                        x(l, j) = x(l, j) + t(l, i)*upper%re + t(l, k)*lower%re
+                        x(l, m + j) = x(l, m + j) + t(l, i)*upper%im + t(l, k)*lower%im
+                     end do
                   end if
                   x(i, j) = upper%re
                   x(i, m + j) = upper%im
