@@ -132,7 +132,7 @@ if host_machine.cpu_family() == 'x86_64' and get_option('avx2')
   endif
 endif
 foreach name, flags : instruction_sets
-  c_flags = flags + ['-ffp-contract=off', '-fopenmp-simd', '-fno-math-errno']
+  c_flags = flags + ['-ffp-contract=off', '-fopenmp-simd', '-fno-math-errno', '-falign-functions=64']
   kernel_libraries = []
   foreach precision, own : {'DOUBLE': kernels + double_kernels, 'SINGLE': kernels}
     # They spell out their own vectors, so link-time optimization has nothing to add.

@@ -12,7 +12,7 @@ module form_errors
    use products, only: add_product, product_error
    use reductions, only: gramian_pair
    use requests, only: request
-   use schur_forms, only: block_start
+   use schur_forms, only: block_start, modulus
    use state_spaces, only: load_twofold_like, state_space
    use triangular_models, only: dual_of, triangular_model
    use vocabulary, only: measure_h2, success
@@ -236,8 +236,9 @@ contains
       type(triangular_model), intent(in) :: form
       real(dp), intent(in) :: frequencies(:)
       type(form_error), intent(in) :: error
+      real(dp), parameter :: far = 6
       real(dp), allocatable, dimension(:, :) :: x, y, reversed, moved, g
-      real(dp) :: excited(size(form%t, 1)), seen(size(form%t, 1)), entries
+      real(dp) :: excited(size(form%t, 1)), seen(size(form%t, 1)), speeds(size(form%t, 1)), entries
       type(triangular_model) :: dual
       integer :: n, m, p, k, j
 
@@ -246,9 +247,13 @@ contains
       p = size(form%c, 1)
       allocate (x(n, 2*m), moved(n, 2*m), y(n, 2*p), reversed(n, 2*p), g(2*p, 2*m))
       dual = dual_of(form)
+      speeds = modulus(form%poles%values)
       change = 0
       do k = 1, size(frequencies)
          if (any(frequencies(:k - 1) == frequencies(k))) cycle
+         ! Far from every pole, a gain is no higher than at one end of the gap.
+         if (frequencies(k) > 0 .and. .not. any(frequencies(k) < far*speeds .and. &
+                                                speeds < far*frequencies(k))) cycle
          call solve_shifted(form, 0.0_dp, frequencies(k), x)
          call solve_shifted(dual, 0.0_dp, frequencies(k), reversed)
          y = reversed(n:1:-1, :)
