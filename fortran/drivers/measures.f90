@@ -197,9 +197,7 @@ contains
                                                                     solver%options%discrete))
       end if
       coupling = 0
-      if (solver%options%measure >= measure_hankel) then
-         call split_form(form, is_kept, kept, coupling, ok)
-      end if
+      if (any(is_kept)) call split_form(form, is_kept, kept, coupling, ok)
       if (ok) call decide_stability(solver, pack(sides, .not. is_kept), form, found)
       if (found%status /= success) return
       rounded = rounded*(1 + coupling)
@@ -224,7 +222,8 @@ contains
           found%error > solver%options%tol) then
          found%excess = huge(t_error)
       else
-         kept_part = as_state_space(kept, model)
+         if (any(is_kept)) kept_part = as_state_space(kept, model)
+         if (.not. any(is_kept)) allocate (kept_part%a(0, 0, 1))
          stable_part = as_state_space(form, model)
          call reduce(solver, kept_part, stable_part, form, found)
       end if

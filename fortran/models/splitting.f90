@@ -18,8 +18,8 @@ module splitting
 
 contains
 
-   !> Makes the form that of the modes that are not kept. `coupling` says how much that magnifies
-   !> rounding errors.
+   !> Makes the form that of the modes that are not kept, where some are. `coupling` says how much
+   !> that magnifies rounding errors.
    subroutine split_form(form, is_kept, kept, coupling, ok)
       type(triangular_model), intent(inout) :: form
       logical, intent(in) :: is_kept(:)
@@ -34,7 +34,7 @@ contains
       k = n - count(is_kept)
       coupling = 0
       ok = .true.
-      if (0 < k .and. k < n) then
+      if (k > 0) then
          call move_last(form%t, is_kept, u, ok)
          if (.not. ok) return
          y = form%t(:k, k + 1:)
@@ -52,7 +52,6 @@ contains
       kept%t = form%t(k + 1:, k + 1:)
       kept%b = form%b(k + 1:, :)
       kept%c = form%c(:, k + 1:)
-      if (k == n) return
       form%t = form%t(:k, :k)
       form%b = form%b(:k, :)
       form%c = form%c(:, :k)

@@ -67,7 +67,7 @@ def _peak_between(model: Model, low: float, high: float) -> tuple[float, float]:
     spread = _with_integrator(triangular(model), Model.of(np.array(entries), 2, 0))
     if not np.isfinite(spread.D).all():  # That is the gain at the upper edge.
         return math.inf, high
-    header = measured(spread, Measure.PEAK)[0][: ModelHeader.LENGTH].tolist()
+    header = measured(spread, Measure.PEAK)[0][0, : ModelHeader.LENGTH].tolist()
     peak, v, error = (
         header[k] for k in (ModelHeader.NORM, ModelHeader.FREQUENCY, ModelHeader.ERROR)
     )

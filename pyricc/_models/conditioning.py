@@ -118,7 +118,7 @@ def minimal_parts(model: Model) -> tuple[Model, Model] | None:
     if (
         model.D.size < 2
         or model.is_complex
-        or not measured(model, Measure.HANKEL)[0][ModelHeader.KEPT]
+        or not measured(model, Measure.HANKEL)[0].item(ModelHeader.KEPT)
     ):
         return None
     # There is a block of states for each denominator and column or row.

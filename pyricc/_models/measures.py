@@ -75,18 +75,18 @@ class Reduced(NamedTuple):
 def measured(
     model: Model, what: Measure, settings: Array = _NO_SETTINGS, wants_basis: bool = False
 ) -> tuple[Array, Plan]:
-    """The record of an unchecked model. The status is SUCCESS, or UNSTABLE for an infinite norm. A
+    """The record of an unchecked model, as a row. The status is SUCCESS, or UNSTABLE for an infinite norm. A
     complex model is measured as its embedding."""
     plan, packed = MATRICES.pack(model[:5]) if model.rest is None else _packed_twofold(model)
     job, fields = _job(plan, model.step != 0, model.rest is not None, what, wants_basis)
     if job is None:
-        return _of_gain(MATRICES.matrices(*model[:5])[3], model.discrete, what), plan
+        return _of_gain(MATRICES.matrices(*model[:5])[3], model.discrete, what)[None], plan
     if plan.embedded:
         settings = settings * [1, 1, 2]
     records, error = job.run_one(packed, settings)
     if error > 1 and (failure := _failure(records[0], plan, packed[0], what)):
         raise traced(failure, functools.partial(trace_of, Task.MEASURE, fields, packed, settings))
-    return records[0], plan
+    return records, plan
 
 
 def attempts(model: Model, what: Measure) -> tuple[Attempt, ...]:
@@ -105,13 +105,13 @@ def _packed_twofold(model: Model) -> tuple[Plan, Array]:
 
 
 def is_stable(model: Model) -> bool:
-    return bool(measured(model, Measure.STABILITY)[0][ModelHeader.STATUS] == Status.SUCCESS)
+    return bool(measured(model, Measure.STABILITY)[0].item(ModelHeader.STATUS) == Status.SUCCESS)
 
 
 def hankel_values(record: Array, plan: Plan) -> Array:
     """With an inf for each mode that is kept."""
     step = plan.doubling
-    return record[_LENGTH : _LENGTH + step * plan.sizes["n"] : step]
+    return record[0, _LENGTH : _LENGTH + step * plan.sizes["n"] : step]
 
 
 def reduced(
@@ -122,21 +122,16 @@ def reduced(
     wants_basis: bool = False,
 ) -> Reduced:
     record, plan = measured(model, what, settings_of(offset, order), wants_basis)
-    header, values, (n, m, p) = record.data, hankel_values(record, plan), plan.sizes.values()
-    k, kept, error, excess = (
-        int(header[_ORDER]),
-        int(header[_KEPT]),
-        header[_ERROR],
-        header[_EXCESS],
-    )
+    read, values, (n, m, p) = record.item, hankel_values(record, plan), plan.sizes.values()
+    k, kept, error, excess = int(read(_ORDER)), int(read(_KEPT)), read(_ERROR), read(_EXCESS)
     if not (what is _REALIZE or wants_basis or plan.embedded):
-        A, B, C, D = _matrices(record[None], _LENGTH + n, k, m, p, 0)
+        A, B, C, D = _matrices(record, _LENGTH + n, k, m, p, 0)
         own = _new(Model, (A, B, C, D, None, model.step, NO_NAMES, None))
         return _new(Reduced, (own, values, kept, error, excess, None, None))
     n, m, p = (plan.doubling * size for size in (n, m, p))
     more = n * (wants_basis or plan.embedded)
-    first = _matrices(record[None], _LENGTH + n, k, m, p, more)
-    second = _matrices(record[None], _LENGTH + n + sum(M.size for M in first), k, m, p, more)
+    first = _matrices(record, _LENGTH + n, k, m, p, more)
+    second = _matrices(record, _LENGTH + n + sum(M.size for M in first), k, m, p, more)
     A, B, C, D = map(np.array, zip(first, second, strict=True))
     rest = np.block([[A[1], B[1, :, :m]], [C[1, :p], D[1]]]) if what is _REALIZE else None
     own = Model(A[0], B[0, :, :m], C[0, :p], D[0], None, model.step, rest=rest)
@@ -144,13 +139,13 @@ def reduced(
     return _unembedded(result, B[1, :, m:], C[1, p:]) if plan.embedded else result
 
 
-def _matrices(records: Array, at: int, n: int, m: int, p: int, more: int) -> tuple[Array, ...]:
+def _matrices(record: Array, at: int, n: int, m: int, p: int, more: int) -> tuple[Array, ...]:
     """A, B, C and D from that place on. B has so many `more` columns, and C rows."""
     return (
-        _unpack(records, at, (), n, n),
-        _unpack(records, at := at + n * n, (), n, m + more),
-        _unpack(records, at := at + n * (m + more), (), p + more, n),
-        _unpack(records, at + (p + more) * n, (), p, m),
+        _unpack(record, at, (), n, n),
+        _unpack(record, at := at + n * n, (), n, m + more),
+        _unpack(record, at := at + n * (m + more), (), p + more, n),
+        _unpack(record, at + (p + more) * n, (), p, m),
     )
 
 

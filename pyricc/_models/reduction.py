@@ -147,6 +147,8 @@ def reduction(
         require_clean_cut(listed, order, takes_any_order and not found.model.is_complex)
     if not found.is_accurate:
         _warn_of(found)
+    if type(sys) is tuple:
+        return found.model[:4] + sys[4:], found
     if hasattr(sys, "input_labels"):
         names = Names(sys.input_labels, sys.output_labels)
         return in_class_of(sys, found.model._replace(names=names)), found

@@ -147,7 +147,7 @@ def _measure(loop: Model, what: Measure) -> tuple[float, float, float]:
     except (ConvergenceError, InputError, NoSolutionError):
         return np.nan, np.nan, 0
     norm = record.item(ModelHeader.NORM) / (plan.doubling**0.5 if what == Measure.H2 else 1)
-    if record[ModelHeader.STATUS] or record[ModelHeader.ERROR] > _AGREEMENT:
+    if record.item(ModelHeader.STATUS) or record.item(ModelHeader.ERROR) > _AGREEMENT:
         norm = np.nan
     return norm, record.item(ModelHeader.FREQUENCY), record.item(ModelHeader.LIMBS)
 
