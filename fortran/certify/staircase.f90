@@ -193,8 +193,8 @@ contains
          call find_unreached(a, identity(n), b, roundings*n*noise, mode, are, w)
          mode = on_boundary(mode + origin, p%discrete) - origin
          if (are) call find_unreached(a, identity(n), b, roundings*n*noise, mode, are, w, .true.)
-         ! Far from a normal A, it can hold for modes that all lie clearly on one side too.
          if (.not. are) return
+         ! Far from a normal A, it can hold for modes that all lie clearly on one side too.
          if (any(sign(1.0_dp, margin(found(1)))*margin(found) <= safety*noise)) return
          are = holds_by_entries(p, anti, roundings*n*roundings_allowed*eps, frobenius(a), &
                                 mode + origin)

@@ -75,8 +75,8 @@ class Reduced(NamedTuple):
 def measured(
     model: Model, what: Measure, settings: Array = _NO_SETTINGS, wants_basis: bool = False
 ) -> tuple[Array, Plan]:
-    """The record of an unchecked model, as a row. The status is SUCCESS, or UNSTABLE for an infinite norm. A
-    complex model is measured as its embedding."""
+    """The record of an unchecked model, as a row. The status is SUCCESS, or UNSTABLE for an
+    infinite norm. A complex model is measured as its embedding."""
     plan, packed = MATRICES.pack(model[:5]) if model.rest is None else _packed_twofold(model)
     job, fields = _job(plan, model.step != 0, model.rest is not None, what, wants_basis)
     if job is None:
