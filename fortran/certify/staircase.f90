@@ -190,13 +190,13 @@ contains
          mode = found(maxloc(abs(margin(found)), 1))
          are = margin(mode) == 0
          if (are .or. abs(sum(margin(found))) > farthest*frobenius(a) + n*uncertainty) return
-         call find_unreached(a, identity(n), b, roundings*n*noise, mode, are, w)
+         call find_unreached(a, identity(n), b, roundings*noise, mode, are, w)
          mode = on_boundary(mode + origin, p%discrete) - origin
-         if (are) call find_unreached(a, identity(n), b, roundings*n*noise, mode, are, w, .true.)
+         if (are) call find_unreached(a, identity(n), b, roundings*noise, mode, are, w, .true.)
          if (.not. are) return
          ! Far from a normal A, it can hold for modes that all lie clearly on one side too.
          if (any(sign(1.0_dp, margin(found(1)))*margin(found) <= safety*noise)) return
-         are = holds_by_entries(p, anti, roundings*n*roundings_allowed*eps, frobenius(a), &
+         are = holds_by_entries(p, anti, roundings*roundings_allowed*eps, frobenius(a), &
                                 mode + origin)
       end function are_undamped
 

@@ -7,7 +7,7 @@
 module periodic_flows
    use cycles, only: factor_gramian
    use definiteness, only: is_semidefinite
-   use dense_dp, only: all_finite, frobenius, mirror_upper
+   use dense_dp, only: all_finite, frobenius, mirror_upper, times
    use equations, only: loosest_error, negligible, stand_in
    use gain_errors, only: gain_goal
    use horizon_outcomes, only: horizon_outcome
@@ -306,7 +306,7 @@ contains
       type(shooting), intent(inout) :: work
       real(dp), intent(in), contiguous :: starts(:, :, :), y(:, :, :)
       type(findings), intent(inout) :: found
-      real(dp), allocatable :: x(:, :, :), kt(:, :, :), own(:, :, :)
+      real(dp), allocatable :: x(:, :, :), kt(:, :, :), own(:, :, :), last_bits(:, :, :)
       integer, allocatable :: firsts(:)
       type(riccati_problem) :: p
       type(feedback) :: f
@@ -316,6 +316,7 @@ contains
 
       x = work%answer%x
       kt = work%answer%kt
+      last_bits = 0*kt
       firsts = [pack([(k, k=1, size(work%pieces))], work%pieces%from == 0), 1]
       do k = 1, size(firsts)
          own = widened(starts(:, :, firsts(k)), 2)
@@ -328,7 +329,11 @@ contains
          if (.not. ok) return
          work%answer%x(:, :, k) = own(:, :, 1)
          work%answer%kt(:, :, k) = f%kt(:, :, 1)
+         last_bits(:, :, k) = times("NN", epsilon(x)/8*abs(own(:, :, 1)), &
+                                    abs(times("NN", p%b, f%weight_inverse)))
       end do
+      ! Each image is rounded. Where the gain cancels, two runs can round it alike by chance.
+      found%least(2) = distance(work%answer%kt + last_bits, work%answer%kt, 0.0_dp)
       ! A cross term may leave nothing of Q but rounding errors.
       nominal = maxval(abs(work%eq%q))*abs(work%knots(size(firsts)) - work%knots(1))
       if (.not. allocated(work%eq%s) .or. any(abs(work%answer%x) > negligible*nominal)) nominal = 0
