@@ -189,7 +189,7 @@ contains
 
          mode = found(maxloc(abs(margin(found)), 1))
          are = margin(mode) == 0
-         if (are .or. abs(sum(margin(found))) > farthest*frobenius(a) + n*uncertainty) return
+         if (are .or. abs(sum(margin(found))) > within_roundings*n*uncertainty) return
          call find_unreached(a, identity(n), b, roundings*noise, mode, are, w)
          mode = on_boundary(mode + origin, p%discrete) - origin
          if (are) call find_unreached(a, identity(n), b, roundings*noise, mode, are, w, .true.)

@@ -58,6 +58,7 @@ def test_a_slice_of_the_rewritings(subject):
         pytest.param(subjects.mixed_sensitivity, 34076222, id="so does one in other units"),
         pytest.param(subjects.h2_design, 24050383, id="and one at an infinite level"),
         pytest.param(subjects.structure, 40024890, id="the inverse of E hides a mode"),
+        pytest.param(subjects.regulator, 65041903, id="a faintly seen lag is no integrator"),
     ],
 )
 def test_rare_rewritings(subject, index):
@@ -92,6 +93,10 @@ def test_a_controller_that_is_rounded_away_in_a_skewed_basis_is_warned_of(index)
 def test_factors_that_a_gain_of_1e12_leaves_unnormalized_are_warned_of():
     assert not _run(subjects.coprime, 62000134, False).warned
     assert rewritten(subjects.coprime, 62000134, is_skewed=True).kind == "warned"
+
+
+def test_a_periodic_gain_that_cancels_beyond_the_digits_of_x_is_warned_of():
+    assert rewritten(subjects.periods, 65041337).kind == "warned"
 
 
 def test_the_rewritings_see_an_answer_that_depends_on_the_units(monkeypatch):
