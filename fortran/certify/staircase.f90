@@ -94,7 +94,8 @@ contains
          end if
          if (size(rest%values) == 0 .and. present(thorough)) then
             if (thorough) modes = [modes, first_unreached(cmplx(re(:leading), im(:leading), dp), &
-                                                          roundings, safety*noise) + origin]
+                                                          roundings, farthest*frobenius(a) &
+                                                          + safety*noise) + origin]
          end if
          if (size(rest%values) == 0) cycle
          associate (uncertainty => safety*noise/max(rcond, farthest))
@@ -172,6 +173,7 @@ contains
             if (allocated(p%e) .or. margin(mode) > safety*noise) then
                if (.not. holds_by_entries(p, anti, allowed*roundings_allowed*eps, frobenius(a), &
                                           mode + origin)) cycle
+               if (margin(mode) > 0) mode = on_boundary(mode + origin, p%discrete) - origin
             end if
             pair = pack([mode, conjg(mode)], [.true., mode%im /= 0])
             return

@@ -58,6 +58,7 @@ def test_a_slice_of_the_rewritings(subject):
         pytest.param(subjects.mixed_sensitivity, 34076222, id="so does one in other units"),
         pytest.param(subjects.h2_design, 24050383, id="and one at an infinite level"),
         pytest.param(subjects.structure, 40024890, id="the inverse of E hides a mode"),
+        pytest.param(subjects.structure, 66048237, id="a conserved sum seems to decay"),
         pytest.param(subjects.regulator, 65041903, id="a faintly seen lag is no integrator"),
     ],
 )
