@@ -36,7 +36,7 @@ contains
    !> One staircase on all of A amplifies rounding at every stair. So each cluster of eigenvalues
    !> is split off by the Schur form, and gets a short staircase of its own (Varga, 1981). None is
    !> reported until Hautus's test has confirmed one. Far from a normal A a cluster is wide, and its
-   !> staircase may miss a mode. A `thorough` search then tries Hautus's test on each of its own.
+   !> staircase may miss a mode. A `thorough` search then tries Hautus's test on each mode.
    subroutine uncontrollable_modes(p, anti, roundings_allowed, modes, ok, undamped, thorough)
       type(riccati_problem), intent(in) :: p
       logical, intent(in) :: anti
@@ -56,9 +56,11 @@ contains
       real(dp) :: re(p%n), im(p%n), origin, noise, tolerance, separation, rcond
       integer :: cluster(p%n), strength(p%n), n, leading, info
       integer, allocatable :: iwork(:)
-      logical :: pending(p%n), chosen(p%n), has_path(p%n), is_proved
+      logical :: pending(p%n), chosen(p%n), has_path(p%n), is_proved, is_thorough
 
       n = p%n
+      is_thorough = .false.
+      if (present(thorough)) is_thorough = thorough
       allocate (modes(0))
       if (present(undamped)) allocate (undamped(n, 0))
       origin = merge(1, 0, p%discrete)
@@ -92,11 +94,6 @@ contains
                         *(n + frobenius(a)/max(separation, tiny(separation)))
             call run_staircase(min(loosest, tolerance))
          end if
-         if (size(rest%values) == 0 .and. present(thorough)) then
-            if (thorough) modes = [modes, first_unreached(cmplx(re(:leading), im(:leading), dp), &
-                                                          roundings, farthest*frobenius(a) &
-                                                          + safety*noise) + origin]
-         end if
          if (size(rest%values) == 0) cycle
          associate (uncertainty => safety*noise/max(rcond, farthest))
             if (are_undamped(rest%values, uncertainty)) then
@@ -111,6 +108,11 @@ contains
             if (present(undamped)) call add_undamped(margin(rest%values), uncertainty)
          end associate
       end do
+      if (.not. is_thorough .or. size(modes) > 0) return
+      ! The scaling by paths can cost a slow mode most of its digits, which balancing restores.
+      call decompose(a, vectors=.false., form=rest, ok=ok)
+      if (.not. ok) return
+      modes = first_unreached(rest%values, roundings, farthest*frobenius(a) + safety*noise) + origin
 
    contains
 
@@ -170,7 +172,7 @@ contains
             if (.not. is_unreached .or. margin(mode) > uncertainty) cycle
             ! E^-1 A can be so far from normal that its rounding hides a mode which A and E show
             ! clearly, and that of any A can take a slow pole to the boundary.
-            if (allocated(p%e) .or. margin(mode) > safety*noise) then
+            if (allocated(p%e) .or. margin(mode) > safety*noise .or. is_thorough) then
                if (.not. holds_by_entries(p, anti, allowed*roundings_allowed*eps, frobenius(a), &
                                           mode + origin)) cycle
                if (margin(mode) > 0) mode = on_boundary(mode + origin, p%discrete) - origin

@@ -176,3 +176,14 @@ def test_integrators_behind_an_undriven_ramp_in_any_basis(discrete, driven, undr
             (pyricc.dare if discrete else pyricc.care)(A, T[:, [driven - 1]], 1)
         assert refusal.value.cause == "unstabilizable"
         assert np.allclose(refusal.value.modes, discrete, atol=1e-3)
+
+
+def test_a_pump_between_two_tanks_cannot_change_the_content_of_a_row_of_them(discrete):
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        sizes, pipes = 2.0 ** rng.integers(-4, 9, (11, 1)), 2.0 ** rng.integers(-4, 6, 10)
+        flows = np.eye(11, 10) - np.eye(11, 10, k=-1)
+        A = -(flows * pipes) @ flows.T / sizes
+        A = np.eye(11) + A / 2048 if discrete else A
+        assert not pyricc.is_stabilizable(A, flows[:, :1] / sizes, discrete=discrete)
+        assert pyricc.is_stabilizable(A, np.eye(11, 1), discrete=discrete)
