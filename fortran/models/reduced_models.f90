@@ -89,7 +89,9 @@ contains
          if (.not. ok) return
          form%b = form%b(:, :size(form%d, 2))
          form%c = form%c(:size(form%d, 1), :)
-         change = response_error(form, [0.0_dp, around_poles(form%poles%values)], moved, 0.0_dp)
+         ! That error is not spread over all entries. It falls on the slow pole in full.
+         change = response_error(form, [0.0_dp, around_poles(form%poles%values)], &
+                                 sqrt(real(kept, dp))*moved, 0.0_dp)
       end associate
    end function rounding_near_one
 
