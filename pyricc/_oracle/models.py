@@ -81,7 +81,10 @@ class Exact(NamedTuple):
         while (found := max(map(model.gain_at, frequencies), default=0.0)) > best:
             best, level = found, arb(max(found * (1 + 1e-9), floor)) ** 2
             weight = level * _eye(D.ncols()) - D.transpose() * D
-            H = _hamiltonian(A, B, C.transpose() * C, -weight, C.transpose() * D)
+            # QR would drop a corner of H that is tiny beside the other, so they get one size.
+            t = (_REAL.norm(B) / (_REAL.norm(C) * level.sqrt())).mid()
+            t = t if t.is_finite() and t > 0 else arb(1)
+            H = _hamiltonian(A, B, C.transpose() * C * t, -weight * t, C.transpose() * D * t)
             frequencies = [(a * b).sqrt().mid() for a, b in itertools.pairwise(_crossings(H))]
         return best
 

@@ -260,3 +260,15 @@ def test_a_run_in_more_precision_is_not_taken_on_trust():
 
 def test_a_flat_peak_next_to_zero_of_parts_that_cancel():
     assert model_trials.norms(40334926).kind == "exact"
+
+
+def test_the_oracle_finds_the_plateau_of_a_tiny_gain():
+    poles = [-0.007, -50, -300 + 3e5j, -300 - 3e5j]
+    G = scipy.signal.lti([1e-9, 0], np.poly(poles))
+    assert oracle.models.Exact.of(G).h_infinity_norm() == pytest.approx(
+        1e-9 / 50.007 / 9e10, 1e-5, 0
+    )
+
+
+def test_rounding_a_pole_next_to_one_is_counted_in_full():
+    assert model_trials.reduction(3463472).kind == "warned"
